@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import calculus
+from . import migration as migration
 from .errors import Infeasible, NotConverged
 from .linear.operator import LinearOperator, aslinearoperator, vstack
 from .resolvents.adapters import asresolvent

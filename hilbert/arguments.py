@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import math
 import numbers
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Map: TypeAlias = Callable[[Array], Array]
 
 _KEPT = tuple(np.dtype(code) for code in "fdFD")
 
@@ -24,26 +26,18 @@ def floating(dtype: Any) -> np.dtype[Any]:
     return np.dtype(complex if native.kind == "c" else float)
 
 
-def is_distributed(value: object) -> bool:
-    """Tell a pylops-mpi array without importing that package."""
-    return hasattr(value, "local_array") and hasattr(value, "base_comm")
-
-
 def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
-    """Return a floating-point copy of `value`; of a distributed array, this rank's part."""
+    """Return a floating-point copy of `value`."""
     if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
         raise ValueError(f"{name} has masked entries; fill or remove them")
     try:
-        array = np.asarray(value.local_array if is_distributed(value) else value)
+        array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
     array = np.array(array, dtype=floating(array.dtype), order="C")
-    flawed = not np.isfinite(array).all() if finite else np.isnan(array).any()
-    if is_distributed(value):
-        flawed = value.base_comm.allreduce(int(flawed))
-    if flawed:
+    if not np.isfinite(array).all() if finite else np.isnan(array).any():
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
     return array
 
@@ -76,17 +70,18 @@ def count(value: Any, name: str, least: int = 0) -> int:
     return int(value)
 
 
-def fitted(parameter: Array, x: Array, name: str) -> Array:
-    """Return `parameter` in a shape that combines with x entry by entry."""
-    if parameter.ndim == 0 or parameter.shape == x.shape:
+def fitted(parameter: Array, shape: tuple[int, ...], name: str) -> Array:
+    """Return `parameter` in a form that combines entry by entry with arrays of this shape."""
+    if parameter.ndim == 0 or parameter.shape == shape:
         return parameter
-    if parameter.size == x.size and 1 in (parameter.squeeze().ndim, x.squeeze().ndim, x.size):
-        return parameter.reshape(x.shape)
+    size = math.prod(shape)
+    if parameter.size == size and (size in shape or size in parameter.shape):
+        return parameter.reshape(shape)
     try:
-        return np.broadcast_to(parameter, x.shape)
+        return np.broadcast_to(parameter, shape)
     except ValueError:
         raise ValueError(
-            f"{name} has shape {parameter.shape}, which does not fit a point of shape {x.shape}"
+            f"{name} has shape {parameter.shape}, which does not fit a point of shape {shape}"
         ) from None
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import Any
 
 from .arguments import as_array, optional
-from .spaces.distributed import Distributed, from_local
+from .spaces.distributed import Distributed, Ranks
 
 optional("pylops_mpi", "mpi")
 
@@ -25,5 +25,5 @@ def from_local_parts(local: Any, comm: Any = None) -> Any:
     comm : mpi4py.MPI.Comm, optional
         All ranks by default. Every one of them must make this call.
     """
-    space = Distributed(comm)
-    return from_local(space._together(lambda: as_array(local, "local", finite=False)), space._comm)
+    ranks = Ranks(comm)
+    return ranks.join(ranks.collectively(lambda: as_array(local, "local", finite=False)))

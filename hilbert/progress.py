@@ -1,4 +1,4 @@
-"""What every iteration tells the loop, and the one rule for calling it converged."""
+"""What every iteration tells the driver, and the one rule for calling it converged."""
 
 from __future__ import annotations
 
@@ -10,14 +10,20 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .arguments import Array
-from .errors import failure
-from .result import Result, Status
+from .result import Status
 
 EPS = float(np.finfo(float).eps)
 
 # "Converged" promises an error of at most this many times rtol.
 SLACK = 100.0
+# A smaller singular value may hide behind those met, so the residual falls this far below rtol.
 _MARGIN = 100.0
+# The few operations that form a residual leave this many times the error of one.
+_RESIDUAL_NOISE = 4
+# Rounding in the data opens gaps of up to this many times its precision between sets that meet.
+_GAP_NOISE, _LEAST_GAP = 30, 1e-11
+# However inexact the resolvents, sets at a larger angle than this are not parallel.
+_LARGEST_PARALLEL = 1e-4
 
 
 def default_rtol(dtype: Any) -> float:
@@ -51,8 +57,7 @@ class Tolerance:
     """The accuracy asked for, relative to max(`start`, ‖x‖).
 
     The error of an iterate is its residual divided by the smallest singular value σ that the
-    iteration has met. A smaller σ may still hide behind the others, so the residual itself must
-    also fall a hundred times below `aim`.
+    iteration has met.
     """
 
     aim: float
@@ -68,7 +73,7 @@ class Tolerance:
     @property
     def floor(self) -> float:
         """The relative residual below which nothing more can be learnt."""
-        return 4 * self.noise
+        return _RESIDUAL_NOISE * self.noise
 
     @property
     def small(self) -> float:
@@ -78,12 +83,12 @@ class Tolerance:
     @property
     def consistent(self) -> float:
         """The relative gap up to which sets count as meeting."""
-        return max(self.aim, 30 * self.data, 30 * self.noise, 1e-11)
+        return max(self.aim, _GAP_NOISE * max(self.data, self.noise), _LEAST_GAP)
 
     @property
     def parallel(self) -> float:
         """The angle below which two sets count as parallel."""
-        return min(max(self.noise**0.7, 10 * self.noise), 1e-4)
+        return min(max(self.noise**0.7, 10 * self.noise), _LARGEST_PARALLEL)
 
     def error(self, residual: float, sigma: float) -> float:
         """Return the relative error that goes with a relative residual."""
@@ -93,29 +98,6 @@ class Tolerance:
         """Tell whether a relative residual proves convergence."""
         return residual <= self.small and self.error(residual, sigma) <= self.aim
 
-    def last_word(self, error: float) -> Status:
+    def final_status(self, error: float) -> Status:
         """Return the status of an iteration that can get no further."""
         return Status.CONVERGED if error <= self.limit else Status.STALLED
-
-
-def finish(run: Run, max_iterations: int, advice: str) -> Array:
-    """Run an inner solve to its end and return x, or raise."""
-    history = []
-    for last in run:
-        history.append(last.residual)
-        if last.status is not None or len(history) > max_iterations:
-            break
-    z, x = last.vectors()
-    if last.status is Status.CONVERGED:
-        return x
-    status, iterations = last.status or Status.MAX_ITERATIONS, len(history) - 1
-    if status is Status.INFEASIBLE:
-        message = "its equations contradict each other, so the set is empty; check b"
-    else:
-        message = (
-            f"its {last.method} solve ended with status {status.value!r} after {iterations} "
-            f"iterations, at an estimated error of {last.error:.1e}; {advice}"
-        )
-    raise failure(
-        Result(x, status, iterations, np.array(history), last.method, z, 1.0, last.error, message)
-    )

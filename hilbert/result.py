@@ -62,6 +62,14 @@ class State:
     residual: float
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What a restart must have in common with the run that it continues."""
+
+    iteration: str  # names the iteration that can take the result's z
+    checksum: int  # of x₀, which is part of the problem in a projection
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of `project` or `find_zero`.
@@ -104,7 +112,7 @@ class Result:
     message: str = ""
     displacement: Any = None
     distances: NDArray[np.float64] | None = None
-    _origin: int | None = None  # checksum of x₀, so that a restart cannot change the problem
+    _origin: Origin | None = None
 
     @property
     def converged(self) -> bool:

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .arguments import Array, as_array, count, positive
-from .linear.operator import aslinearoperator
+from .arguments import Array, count, positive
+from .linear import probes
+from .linear.operator import as_map, aslinearoperator
 from .numerics.vectors import epsilon, gaussian
 from .resolvents.adapters import asresolvent
-from .resolvents.base import Projector, makes_complex
+from .resolvents.base import Projector, definition_of, promises
+from .spaces.base import EUCLIDEAN
+from .spaces.layout import Layout, as_point
 
 __all__ = ["CheckFailed", "check_adjoint", "check_resolvent"]
 
@@ -48,6 +51,7 @@ def check_resolvent(
     - It is firmly nonexpansive: ‖Jx − Jy‖² ≤ ⟨Jx − Jy, x − y⟩.
     - Its steps belong to one operator: J_s x = J_t((t/s)x + (1 − t/s)J_s x).
     - A `Projector` is idempotent.
+    - `is_affine` and `is_entrywise` are true where they are set.
 
     Parameters
     ----------
@@ -72,12 +76,9 @@ def check_resolvent(
     if not steps:
         raise ValueError("steps is empty; pass at least one")
     if like is None:
-        like = getattr(operator, "_shape", None) or 6
-    centre = (
-        np.zeros(like) if isinstance(like, int | tuple) else np.atleast_1d(as_array(like, "like"))
-    )
-    if makes_complex(operator) or space._complex:
-        centre = centre + 0j
+        like = definition_of(operator).shape or 6
+    like = np.zeros(like) if isinstance(like, int | tuple) else like
+    centre, _ = as_point(like, "like", space, definition_of(operator).is_complex)
     rtol = epsilon(centre.dtype) ** 0.5 if rtol is None else positive(rtol, "rtol")
 
     def J(x: Array, step: float) -> Array:
@@ -107,6 +108,12 @@ def check_resolvent(
                 raise CheckFailed(message, x=x, y=y, step=step)
             if isinstance(operator, Projector) and space.norm(J(image, step) - image) > slack:
                 raise CheckFailed("not idempotent: it moves the projection of x", x=x)
+        step, mask = steps[0], rng.integers(2, size=x.shape).astype(x.real.dtype)
+        for hook, share in [("is_affine", np.full_like(mask, 0.5)), ("is_entrywise", mask)]:
+            mixed = share * images[step] + (1 - share) * J(y, step)
+            holds = space.norm(J(share * x + (1 - share) * y, step) - mixed) <= slack
+            if promises(operator, hook) and not holds:
+                raise CheckFailed(f"{hook} is set, but does not hold", x=x, y=y, step=step)
         for s, t in itertools.permutations(steps, 2):
             defect = space.norm(J(images[s] + t / s * (x - images[s]), t) - images[s])
             if defect > slack * max(1, t / s):
@@ -133,20 +140,14 @@ def check_adjoint(A: Any, *, trials: int = 5, rtol: float | None = None, seed: i
         With the vectors that show the fault.
     """
     A, rng = aslinearoperator(A), np.random.default_rng(seed)
-    X, Y, adjoint = A.domain, A.codomain, A.H
-    rtol = epsilon(A.dtype) ** 0.5 if rtol is None else positive(rtol, "rtol")
-    for _ in range(count(trials, "trials", 1)):
-        y = gaussian(rng, A.shape[0], A.dtype)
-        try:
-            back = adjoint @ y
-        except ValueError as error:
-            raise CheckFailed(str(error), y=y) from error
-        x, other = gaussian(rng, (2, A.shape[1]), back.dtype)
-        image = A @ x
-        if Y.norm(A @ (x + other) - image - A @ other) > rtol * Y.norm(image):
-            raise CheckFailed("not linear: A(x + other) ≠ Ax + A·other", x=x, other=other)
-        left, right = Y.inner(image, y), X.inner(x, back)
-        typical = Y.norm(image) * Y.norm(y) / y.size**0.5 + X.norm(x) * X.norm(back) / x.size**0.5
-        if abs(left - right) > rtol * typical:
-            message = f"wrong adjoint: ⟨Ax, y⟩ = {left:.9g} but ⟨x, A*y⟩ = {right:.9g}"
-            raise CheckFailed(message, x=x, y=y)
+    L, rtol = as_map(A), epsilon(A.dtype) ** 0.5 if rtol is None else positive(rtol, "rtol")
+    Layout(A.domain, ()).require_serial()
+    trials = count(trials, "trials", 1)
+    try:
+        for _ in range(trials):
+            # A real-linear map may take real vectors to complex ones.
+            layout = Layout(EUCLIDEAN, A.shape[1:], L.backward(np.ones(A.shape[0], A.dtype)).dtype)
+            probes.rounding(L, layout, rtol, rng)
+            probes.verify_adjoint(L, layout, rtol, rng=rng)
+    except ValueError as error:
+        raise CheckFailed(str(error), **getattr(error, "vectors", {})) from error

@@ -9,15 +9,18 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from ..arguments import Array, count, positive
+from ..arguments import Array, Map, count, positive
 from ..linear.gram_schmidt import orthogonalise
-from ..numerics.vectors import combine, gaussian
-from ..resolvents.flat import as_flat
-from ..schemes.base import Scheme, checked
-from .frame import Shape, typical_point
+from ..numerics.vectors import combine
+from ..schemes.base import Scheme, checked, iteration_of
+from ..spaces.layout import Layout
+from .frame import Shape, layout_for
 
 _BASIS = 30
+# Rounding errors magnified this much still leave six digits.
 _MOST_GROWTH = 1e10
+# A random vector that moves by less than this share of its length shows that T is the identity.
+_FIXED = 1e-13
 
 
 def estimate_rate(
@@ -41,20 +44,16 @@ def estimate_rate(
         without a gap at its edge, that tends to be too low, by up to 5e-3 near a rate of 1.
     shape : int or tuple, optional
     """
-    if not all(map(as_flat, checked(scheme).operators)):
+    T = iteration_of(scheme, layout_for(checked(scheme).operators, shape)).linear_part()
+    if not all(term.is_flat for term in T.terms):
         raise TypeError("estimate_rate needs subspaces or affine sets")
     relaxation, tol = positive(relaxation, "relaxation"), positive(tol, "tol")
-    budget, like = (
-        count(max_iterations, "max_iterations", 1),
-        typical_point(scheme.operators, shape),
-    )
-    linear, space = scheme._parallel(), scheme._governing_space()
-    start = gaussian(scheme.space._rng(), (len(scheme.lift_weights()), *like.shape), like.dtype)
-    arnoldi, rate = _Arnoldi(linear, start), 0.0
+    budget, (start,) = count(max_iterations, "max_iterations", 1), T.governing.random(1)
+    arnoldi, rate = _Arnoldi(lambda z: T.evaluate(z, scheme.step).move, T.governing), 0.0
     while budget > 0:
-        if arnoldi.spoilt:
-            moving = linear._evaluate(start)[1]
-            if space.norm(moving) <= 1e-13 * space.norm(start):
+        if arnoldi.contaminated:
+            moving = T.evaluate(start, scheme.step).move
+            if T.governing.norm(moving) <= _FIXED * T.governing.norm(start):
                 break
             arnoldi.begin(moving)
         budget -= arnoldi.extend()
@@ -65,7 +64,7 @@ def estimate_rate(
         rate = float(abs(1 + relaxation * value))
         if abs(H[-1] @ vector) <= tol * abs(value):
             break
-        if arnoldi.spoilt:
+        if arnoldi.contaminated:
             start = combine(vector.real + vector.imag, arnoldi.basis[: arnoldi.size])
         else:
             arnoldi.keep(vectors[:, order[: _BASIS // 2]])
@@ -75,26 +74,26 @@ def estimate_rate(
 class _Arnoldi:
     """(L − Id)V = VH, with the factor by which each basis vector magnifies a fixed point."""
 
-    def __init__(self, linear: Scheme, like: Array) -> None:
-        self._linear, self._space = linear, linear._governing_space()
-        self.basis = np.empty((_BASIS + 1, *like.shape), like.dtype)
+    def __init__(self, apply: Map, layout: Layout) -> None:
+        self._apply, self._layout = apply, layout
+        self.basis = np.empty((_BASIS + 1, *layout.shape), layout.dtype)
         self.H, self._growth = np.zeros((_BASIS + 1, _BASIS)), np.ones(_BASIS + 1)
-        self.size, self.spoilt = 0, True
+        self.size, self.contaminated = 0, True
 
     def begin(self, vector: Array) -> None:
-        self.basis[0] = vector / self._space.norm(vector)
-        self.H[:], self._growth[0], self.size, self.spoilt = 0, 1, 0, False
+        self.basis[0] = vector / self._layout.norm(vector)
+        self.H[:], self._growth[0], self.size, self.contaminated = 0, 1, 0, False
 
     def extend(self) -> int:
         """Fill the basis, unless fixed points would show first; return the number of products."""
         H, first = self.H, self.size
-        while self.size < _BASIS and not self.spoilt:
+        while self.size < _BASIS and not self.contaminated:
             k, self.size = self.size, self.size + 1
-            w = self._linear._evaluate(self.basis[k])[1]
-            H[: k + 2, k] = orthogonalise(self._space, self.basis[: k + 1], w)
+            w = self._apply(self.basis[k])
+            H[: k + 2, k] = orthogonalise(self._layout, self.basis[: k + 1], w)
             surplus = -self._growth[: k + 1] @ H[: k + 1, k]
-            self.spoilt = max(abs(surplus), 1.0) >= _MOST_GROWTH * H[k + 1, k]
-            if not self.spoilt:
+            self.contaminated = max(abs(surplus), 1.0) >= _MOST_GROWTH * H[k + 1, k]
+            if not self.contaminated:
                 self._growth[k + 1], self.basis[k + 1] = surplus / H[k + 1, k], w / H[k + 1, k]
         return self.size - first
 

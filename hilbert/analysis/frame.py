@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
 
-from ..arguments import Array
+from ..arguments import Array, Map
 from ..numerics.vectors import gaussian
 from ..resolvents.adapters import as_resolvents, common_space, labels_of
-from ..resolvents.base import Resolvent, bind, makes_complex
-from ..resolvents.flat import as_flat
+from ..resolvents.base import Resolvent, definition_of, prepare
 from ..resolvents.subspace import Subspace
+from ..spaces.layout import Layout, as_point
 
 Shape: TypeAlias = int | tuple[int, ...] | None
 
@@ -25,26 +24,26 @@ _MOST_ROWS = 4000
 CUTOFF = 1e-11
 
 
-def typical_point(operators: Sequence[Resolvent], shape: Shape) -> Array:
-    """Return a read-only zero with the shape and field of the operators' points."""
-    known = [own for operator in operators if (own := getattr(operator, "_shape", None))]
+def layout_for(operators: Sequence[Resolvent], shape: Shape) -> Layout:
+    """Return the layout with the shape and field of the operators' points."""
+    definitions = list(map(definition_of, operators))
+    known = [definition.shape for definition in definitions if definition.shape]
     if shape is None and not known:
         raise ValueError("no operator knows the shape of its points; pass shape=")
-    if operators[0].space._distributed:
+    space = common_space(list(operators), labels_of(list(operators), "operators"))
+    zero = np.broadcast_to(0.0, max(known, key=len) if shape is None else shape)
+    layout = as_point(zero, "shape", space, any(own.is_complex for own in definitions))[1]
+    if not layout.is_serial:
         raise TypeError("analysis cannot run distributed; use a small serial copy of the problem")
-    is_complex = operators[0].space._complex or any(map(makes_complex, operators))
-    return np.broadcast_to(
-        0j if is_complex else 0.0, max(known, key=len) if shape is None else shape
-    )
+    return layout
 
 
 class Frame:
     """The coordinates Rx, with M = RᴴR, of points and of stacks of `copies` points."""
 
     def __init__(self, operators: Sequence[Resolvent], shape: Shape, copies: int = 1) -> None:
-        self.operators, self.like = list(operators), typical_point(operators, shape)
-        self._labels = labels_of(self.operators, "operators")
-        self.space, self.size = common_space(self.operators, self._labels), self.like.size
+        self.operators, self.layout = list(operators), layout_for(operators, shape)
+        self.size = self.layout.size
         if copies * self.size > _MOST_ROWS:
             rows = copies * self.size
             raise ValueError(
@@ -60,9 +59,7 @@ class Frame:
 
     @cached_property
     def _root(self) -> Array:
-        return scipy.linalg.cholesky(
-            tabulate(self.space.apply_metric, self.like.shape, self.like.dtype)
-        )
+        return scipy.linalg.cholesky(tabulate(self.layout.apply_metric, self.layout))
 
     def _blockwise(self, matrix: Array, left: Array, right: Array) -> Array:
         rows, columns = (length // self.size for length in matrix.shape)
@@ -71,31 +68,32 @@ class Frame:
 
     def orthonormal(self, matrix: Array) -> Array:
         """Return a matrix in the orthonormal coordinates."""
-        if self.space._euclidean:
+        if self.layout.is_euclidean:
             return matrix
         return self._blockwise(matrix, self._root, np.linalg.inv(self._root))
 
     def original(self, matrix: Array) -> Array:
         """Undo `orthonormal`."""
-        if self.space._euclidean:
+        if self.layout.is_euclidean:
             return matrix
         return self._blockwise(matrix, np.linalg.inv(self._root), self._root)
 
     def projectors(self) -> list[Array]:
         """Return the projectors onto the parallel subspaces, in orthonormal coordinates."""
         matrices = []
-        for operator, label in zip(self.operators, self._labels, strict=True):
-            if (flat := as_flat(operator)) is None:
+        for operator, label in zip(
+            self.operators, labels_of(self.operators, "operators"), strict=True
+        ):
+            if (project := prepare(operator, self.layout, label).parallel) is None:
                 raise TypeError(f"{label} is not a subspace or an affine set")
-            project = bind(flat._parallel(), self.like, label)
-            table = tabulate(lambda x, P=project: P(x, 1.0), self.like.shape, self.like.dtype)  # type: ignore[misc]
+            table = tabulate(lambda x, P=project: P(x, 1.0), self.layout)  # type: ignore[misc]
             matrices.append(self.orthonormal(table))
         return matrices
 
 
-def tabulate(apply: Callable[[Array], Array], shape: tuple[int, ...], dtype: Any) -> Array:
+def tabulate(apply: Map, layout: Layout) -> Array:
     """Return the matrix of an affine map's linear part, or raise if the map is not affine."""
-    size = math.prod(shape)
+    size, shape, dtype = layout.size, layout.shape, layout.dtype
     offset = apply(np.zeros(shape, dtype)).ravel()
     matrix = np.array(
         [apply(unit.reshape(shape)).ravel() - offset for unit in np.eye(size, dtype=dtype)]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
 
 from ..arguments import Array
-from ..schemes.base import Scheme, checked
+from ..schemes.base import Scheme, checked, iteration_of
 from ..schemes.campoy import Campoy
 from ..schemes.pocs import POCS
 from .frame import CUTOFF, Frame, Shape, split_null, tabulate
@@ -19,13 +19,14 @@ class Linearised:
 
     def __init__(self, scheme: Scheme, shape: Shape) -> None:
         self.copies = len(checked(scheme).lift_weights())
-        self.frame, self.scheme = Frame(scheme.operators, shape, self.copies), scheme._parallel()
-        self.layout = (self.copies, *self.frame.like.shape), self.frame.like.dtype
+        self.frame, self.scheme = Frame(scheme.operators, shape, self.copies), scheme
+        self.T = iteration_of(scheme, self.frame.layout)
+        self.evaluate = partial(self.T.linear_part().evaluate, step=scheme.step)
 
     @cached_property
     def matrix(self) -> Array:
         """L, in the user's coordinates."""
-        return tabulate(lambda z: z + self.scheme._evaluate(z)[1], *self.layout)
+        return tabulate(lambda z: z + self.evaluate(z).move, self.T.governing)
 
     @cached_property
     def orthonormal(self) -> Array:
@@ -57,9 +58,10 @@ def shadow_matrix(scheme: Scheme, *, shape: Shape = None) -> Array:
         if isinstance(scheme, POCS):
             return z
         repeats = linear.copies if isinstance(scheme, Campoy) else 1
-        return np.array(linear.scheme._evaluate(z)[0] * repeats)
+        return np.array(scheme.evaluate(z, J, scheme.step)[0] * repeats)
 
-    return tabulate(points, *linear.layout)
+    J = [term.parallel or term.resolve for term in linear.T.terms]
+    return tabulate(points, linear.T.governing)
 
 
 def fixed_point_projector(scheme: Scheme, *, shape: Shape = None) -> Array:
@@ -78,6 +80,8 @@ def affine_shift(scheme: Scheme, *, shape: Shape = None) -> Array:
     If T has a fixed point, a is the one of least norm, and Tᵏz = a + Lᵏ(z − a).
     """
     linear = Linearised(scheme, shape)
-    b = scheme._evaluate(np.zeros(*linear.layout))[1]
+    b = linear.T.evaluate(
+        np.zeros(linear.T.governing.shape, linear.T.layout.dtype), scheme.step
+    ).move
     inverse = scipy.linalg.pinv(np.eye(b.size) - linear.orthonormal, atol=CUTOFF, rtol=0)
     return (linear.frame.original(inverse) @ b.ravel()).reshape(b.shape)

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, as_array
+from ..arguments import Array, Map, as_array
 from ..numerics import matrices
 from ..numerics.foreign import is_operator
-from ..numerics.vectors import add_scaled, by_parts, double, gaussian
+from ..numerics.vectors import add_scaled, by_parts, double
 from ..progress import EPS
-from ..spaces.base import Space
+from ..spaces.layout import Layout
 from . import probes
-from .operator import LinearOperator, adapt
+from .maps import LinearMap
+from .operator import adapt, as_map
 
-Map: TypeAlias = Callable[[Array], Array]
+# A preconditioner may be an inexact solve, so it is symmetric and positive only to these errors.
+_ASYMMETRY, _NEGATIVITY = 1e-5, 1e-10
 
 
 @dataclass(frozen=True)
@@ -37,55 +39,52 @@ class Rows:
         return self if b is None else replace(self, target=b * self.scales)
 
 
-def scaled_rows(A: LinearOperator, like: Array, preconditioner: Any) -> Rows:
+def scaled_rows(A: LinearMap, layout: Layout, preconditioner: Any) -> Rows:
     """Scale an operator's rows: exactly for a matrix, from random products otherwise."""
-    space, matrix = A.domain, A._explicit()
-    weights, noise = space._weights(like.size), EPS
+    matrix, weights, noise = A.matrix(), layout.weights, EPS
     if matrix is not None:
-        plain = space._euclidean or weights is None
-        scales = matrices.inverse_row_norms(
-            matrix if plain else matrices.scaled(matrix, columns=weights**-0.5)  # type: ignore[operator]
-        )
+        columns = None if layout.is_euclidean or weights is None else weights**-0.5
+        scales = matrices.inverse_row_norms(matrices.scaled(matrix, columns=columns))
         scales[scales == 0] = 1.0
         forward, backward = matrices.products(matrices.scaled(matrix, scales))
     else:
-        noise, defect = probes.rounding(A, like)
-        scales = probes.row_scales(A, like, noise, defect)
-        probes.verify_adjoint(A, like, noise, scales)
+        noise, defect = probes.rounding(A, layout)
+        scales = probes.row_scales(A, layout, noise, defect)
+        probes.verify_adjoint(A, layout, probes.adjoint_rtol(noise), scales)
 
         def forward(x: Array) -> Array:
-            return scales * A._forward(x)
+            return scales * A.forward(x)
 
         def backward(y: Array) -> Array:
-            return probes.in_field(A._backward(scales * y), like)
+            return probes.in_field(A.backward(scales * y), layout.dtype)
 
     rows = Rows(forward, backward, scales, noise=noise)
     if preconditioner is None and weights is not None:
         return rows
-    return replace(rows, weight=_calibrated(rows, preconditioner, space, like, A.dtype))
+    return replace(rows, weight=_calibrated(rows, preconditioner, layout, A.dtype))
 
 
-def _calibrated(rows: Rows, preconditioner: Any, space: Space, like: Array, dtype: Any) -> Map:
+def _calibrated(rows: Rows, preconditioner: Any, layout: Layout, dtype: Any) -> Map:
     """Return the metric for residuals, times the number that makes the operator's gain 1."""
-    scales, flat, rng = rows.scales, probes.coordinates(space), space._rng()
-    u, v = (rows.forward(gaussian(rng, like.size, like.dtype)) for _ in range(2))
+    scales, flat = rows.scales, layout.coordinates
+    u, v = (rows.forward(probe.ravel()) for probe in layout.random(2))
     if preconditioner is None:
         apply: Map = np.copy
     elif callable(preconditioner) and not is_operator(preconditioner):
 
         def call(r: Array) -> Array:
             output = as_array(preconditioner(r), "the preconditioner's result").ravel()
-            probes.check_layout(output, r.size, flat, "the preconditioner's result and the rows")
+            probes.check_size(output, r.size, layout, "the preconditioner's result and the rows")
             return output
 
         apply = call if np.dtype(dtype).kind == "c" else lambda r: by_parts(call, r)
     else:
         operator = adapt(preconditioner, "preconditioner")
-        if operator.shape != (flat._size(scales),) * 2:
+        if operator.shape != (layout.total(scales.size),) * 2:
             raise ValueError(
                 f"preconditioner is {operator!r}, but there are {scales.size} equations"
             )
-        apply = operator._forward
+        apply = as_map(operator).forward
 
     def weight(r: Array) -> Array:
         return r if preconditioner is None else apply(r / scales) / scales
@@ -94,10 +93,12 @@ def _calibrated(rows: Rows, preconditioner: Any, space: Space, like: Array, dtyp
         return lambda r: r
     pu, pv = weight(u), weight(v)
     uu, vv = flat.inner(u, pu), flat.inner(v, pv)
-    if min(uu, vv) <= 0 or abs(flat.inner(u, pv) - flat.inner(pu, v)) > 1e-5 * math.sqrt(uu * vv):
+    if min(uu, vv) <= 0 or abs(flat.inner(u, pv) - flat.inner(pu, v)) > _ASYMMETRY * math.sqrt(
+        uu * vv
+    ):
         raise ValueError("preconditioner must be symmetric positive definite, near (AA*)⁻¹")
-    back = rows.backward(pu).reshape(like.shape)
-    gain = flat.inner(back, space.solve_metric(back)) / uu
+    back = rows.backward(pu)
+    gain = flat.inner(back, layout.solve_metric(back)) / uu
     return lambda r: weight(r) / gain
 
 
@@ -113,12 +114,12 @@ class Constraints:
     """
 
     def __init__(
-        self, space: Space, equations: Sequence[Rows], sweep: Sequence[tuple[Map, Map]] = ()
+        self, layout: Layout, equations: Sequence[Rows], sweep: Sequence[tuple[Map, Map]] = ()
     ) -> None:
-        self.space, self.equations = space, list(equations)
+        self.layout, self.equations = layout, list(equations)
         self._affine = [project for project, _ in sweep]
         self._linear = [parallel for _, parallel in sweep]
-        self._flat = probes.coordinates(space)
+        self._flat = layout.coordinates
 
     def start(self, x: Array) -> Array:
         """Return a copy of x, moved into the first set."""
@@ -164,13 +165,13 @@ class Constraints:
         weighted, lengths = list(blocks), []
         for i, block in enumerate(blocks):
             if i >= len(self.equations):
-                lengths.append(self.space.norm(block))
+                lengths.append(self.layout.norm(block))
                 continue
             length, weight = self._flat.norm(block), self.equations[i].weight
             if weight is not None:
                 weighted[i] = weight(block)
                 square = self._flat.inner(block, weighted[i])
-                if square < -1e-10 * length * self._flat.norm(weighted[i]):
+                if square < -_NEGATIVITY * length * self._flat.norm(weighted[i]):
                     raise ValueError("preconditioner must be positive definite")
                 length = math.sqrt(abs(square))
             lengths.append(length)
@@ -185,24 +186,20 @@ class Constraints:
                 total = project(total - step)
                 total += step
         if self.equations:
-            pulled, *rest = (
-                rows.backward(u) for rows, u in zip(self.equations, blocks, strict=False)
-            )
-            for part in rest:
-                pulled += part
-            pulled = self.space.solve_metric(pulled.reshape(old.shape)).astype(
-                old.dtype, copy=False
-            )
-            total = pulled if total is None else total + pulled
+            back = self.equations[0].backward(blocks[0])
+            for rows, u in zip(self.equations[1:], blocks[1:], strict=False):
+                back += rows.backward(u)
+            back = self.layout.solve_metric(back).reshape(old.shape).astype(old.dtype, copy=False)
+            total = back if total is None else total + back
         assert total is not None
         return self.tidy_direction(add_scaled(total, factor, old))
 
-    def hidden(self, residual: list[Array], x0: Array, x: Array) -> float:
+    def unweighted(self, residual: list[Array], x0: Array, x: Array) -> float:
         """Return the relative residual without the preconditioners, which could mask it."""
         pairs = zip(self.equations, residual, strict=False)
         lengths = [self._flat.norm(u) for rows, u in pairs if rows.weight is not None]
         if not lengths:
             return 0.0
-        weights = self.space._weights(x.size)
-        measure = self._flat.norm if weights is None else self.space.norm
+        weights = self.layout.weights
+        measure = self._flat.norm if weights is None else self.layout.norm
         return max(lengths) / max(measure(x0), measure(x), 1e-300)

@@ -13,19 +13,22 @@ from ..arguments import Array
 from ..numerics import factor, matrices
 from ..numerics.vectors import double
 from ..progress import EPS
-from ..spaces.base import Space
+from ..spaces.layout import Layout
 
 # x ↦ (its projection, the relative error, the relative inconsistency of the equations).
 Direct: TypeAlias = Callable[[Array], tuple[Array, float, float]]
+
+# With more rows than this the SVD is worth skipping, if the least singular value is this clear.
+_SVD_UP_TO, _INDEPENDENT = 100, 1e-7
 
 
 class RowBasis:
     """Orthonormal rows Q with the span of A's rows, so that Ax = b becomes Qx = c."""
 
     def __init__(self, A: Array, precision: float) -> None:
-        self._scales = matrices.inverse_row_norms(A)
-        self._filled = self._scales > 0
-        unit = matrices.scaled(double(A[self._filled]), self._scales[self._filled])
+        self.scales = matrices.inverse_row_norms(A)
+        self._filled = self.scales > 0
+        unit = matrices.scaled(double(A[self._filled]), self.scales[self._filled])
         rows, columns = unit.shape
         self._left: Array | None = None
         self.rows, self._lower, self.sigma = unit, np.empty((0, 0)), 1.0
@@ -36,15 +39,11 @@ class RowBasis:
         cut = max(EPS * min(longest, 1000), precision * min(math.sqrt(longest), 16))
         q, r = scipy.linalg.qr(unit.conj().T, mode="economic", check_finite=False)
         self.rows, self._lower = q.conj().T, r.conj().T
-        if 100 < rows <= columns:
-            # With the rows clearly independent, the SVD can be skipped.
+        if _SVD_UP_TO < rows <= columns:
             inverse, singular = scipy.linalg.get_lapack_funcs("trtri", [r])(r)
-            self.sigma = (
-                0.0
-                if singular
-                else 1 / float(scipy.linalg.norm(inverse.ravel(), check_finite=False))
-            )
-            if self.sigma > max(cut * math.sqrt(rows), 1e-7):
+            length = float(scipy.linalg.norm(inverse.ravel(), check_finite=False))
+            self.sigma = 0.0 if singular else 1 / length
+            if self.sigma > max(cut * math.sqrt(rows), _INDEPENDENT):
                 return
         left, values, right = scipy.linalg.svd(self._lower, full_matrices=False, check_finite=False)
         rank = int(np.count_nonzero(values > cut * values[0]))
@@ -53,7 +52,7 @@ class RowBasis:
 
     def reduce(self, b: Array) -> tuple[Array, float]:
         """Return c, and the least residual of Ax = b with unit rows."""
-        target = (b * self._scales)[self._filled]
+        target = (b * self.scales)[self._filled]
         impossible = math.inf if b[~self._filled].any() else 0.0
         if target.size == 0:
             return target, impossible
@@ -67,39 +66,38 @@ class RowBasis:
 class DenseRows:
     """x ↦ x − D(Qx − c), with D = M⁻¹Qᴴ(QM⁻¹Qᴴ)⁻¹.
 
-    With `lifted`, the equations are AMx = b. That is how a range is given, and it needs no solve
-    with M.
+    With `normals`, the equations are AMx = b.
     """
 
-    def __init__(self, A: Array, space: Space, lifted: bool, precision: float) -> None:
-        weights = space._weights(A.shape[1])
+    def __init__(self, A: Array, layout: Layout, normals: bool, precision: float) -> None:
+        weights = layout.weights
         self._refine = weights is None
         if weights is None:
             self._basis = RowBasis(A, precision)
-            rows, directions = self._in_metric(self._basis.rows, space, lifted)
+            rows, directions = self._in_metric(self._basis.rows, layout, normals)
         else:
             root = np.sqrt(weights)
             self._basis = RowBasis(
-                A if space._euclidean else A * (root if lifted else 1 / root), precision
+                A if layout.is_euclidean else A * (root if normals else 1 / root), precision
             )
             rows, directions = self._basis.rows, self._basis.rows.conj().T
-            if not space._euclidean:
+            if not layout.is_euclidean:
                 rows, directions = rows * root, matrices.scaled(directions, 1 / root)
         self._apply, self._spread = matrices.products(rows)[0], matrices.products(directions)[0]
-        self._space = space
+        self._layout, self.scales = layout, self._basis.scales
 
     @staticmethod
-    def _in_metric(basis: Array, space: Space, lifted: bool) -> tuple[Array, Array]:
+    def _in_metric(basis: Array, layout: Layout, normals: bool) -> tuple[Array, Array]:
         rows, directions = basis, basis.conj().T
         if len(basis) == 0:
             return rows, directions
-        if lifted:
-            rows = np.array([space.apply_metric(row.conj()).conj() for row in basis])
+        if normals:
+            rows = np.array([layout.apply_metric(row.conj()).conj() for row in basis])
         else:
-            directions = np.array([space.solve_metric(row.conj()) for row in basis]).T
+            directions = np.array([layout.solve_metric(row.conj()) for row in basis]).T
         return rows, factor.cholesky(rows @ directions)(directions.conj().T).conj().T
 
-    def bind(self, b: Array | None) -> Direct:
+    def projector(self, b: Array | None) -> Direct:
         """Return the projection for one right-hand side; None stands for zero."""
         apply, spread, refine = self._apply, self._spread, self._refine
         c, outside = (None, 0.0) if b is None else self._basis.reduce(double(b))
@@ -113,7 +111,11 @@ class DenseRows:
                 y -= spread(apply(y) if c is None else apply(y) - c)
             if consistent:
                 return y, error, 0.0
-            length = float(scipy.linalg.norm(x)) if refine else self._space.norm(x)
+            length = (
+                float(scipy.linalg.norm(x))
+                if refine
+                else self._layout.norm(x.reshape(self._layout.shape))
+            )
             return y, error, outside / max(least, length, 1e-300)
 
         return project

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arguments import Array
 from ..numerics.vectors import combine
-from ..spaces.base import Space
+from ..spaces.layout import Layout
 
 
-def orthogonalise(space: Space, basis: Array, w: Array) -> Array:
+def orthogonalise(layout: Layout, basis: Array, w: Array) -> Array:
     """Make w orthogonal to an orthonormal basis, in place; return its coefficients, then ‖w‖.
 
     Classical Gram–Schmidt runs twice, which is as stable as the modified kind and needs two
@@ -17,8 +17,8 @@ def orthogonalise(space: Space, basis: Array, w: Array) -> Array:
     """
     column = np.zeros(len(basis) + 1)
     for _ in range(2 if len(basis) else 0):
-        overlap = space._inners(basis, w)
+        overlap = layout.inners(basis, w)
         w -= combine(overlap, basis)
         column[:-1] += overlap
-    column[-1] = space.norm(w)
+    column[-1] = layout.norm(w)
     return column

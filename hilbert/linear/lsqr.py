@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -24,10 +25,16 @@ _KEEP_BASIS_UP_TO = 1500
 # A vector that shrank this much is projected again. Its rounding errors across the first or last
 # set would otherwise be divided by the angle twice.
 _CANCELLED = 0.05
+# The recurrences have reached the true least residual if they give it to this relative error.
+_SETTLED = 0.01
+# ‖x‖ costs a pass and changes slowly, so it is measured at this interval.
+_RESCALE_EVERY = 16
 
 
 def lsqr(system: Constraints, x0: Array, tolerance: Tolerance, method: str) -> Run:
     """Yield iterates; the last has a status, judged on the true residual."""
+    noise = max([tolerance.noise, *(rows.noise for rows in system.equations)])
+    tolerance = replace(tolerance, noise=noise)
     x, spectrum, previous, settled_at = x0, _Spectrum(), math.inf, None
     while True:
         x = system.start(x)
@@ -35,19 +42,19 @@ def lsqr(system: Constraints, x0: Array, tolerance: Tolerance, method: str) -> R
         length, weighted = system.measure(residual)
         if not math.isfinite(length):
             raise ValueError("an operator returned NaN or infinity")
-        scale = tolerance.scale(system.space.norm(x))
+        scale = tolerance.scale(system.layout.norm(x))
         relative, sigma = length / scale, spectrum.update()
         error, status = tolerance.error(relative, sigma), None
         if relative <= tolerance.floor or (previous < math.inf and tolerance.met(relative, sigma)):
-            status = tolerance.last_word(error)
-        elif settled_at is not None and abs(length - settled_at) <= 0.01 * length:
+            status = tolerance.final_status(error)
+        elif settled_at is not None and abs(length - settled_at) <= _SETTLED * length:
             # What is left of the residual is normal to the range of K.
             error = tolerance.error(relative * min(1, tolerance.parallel / sigma), sigma)
             consistent = relative <= tolerance.consistent
-            status = tolerance.last_word(error) if consistent else Status.INFEASIBLE
+            status = tolerance.final_status(error) if consistent else Status.INFEASIBLE
         elif length > previous / 2:
-            status = tolerance.last_word(error)
-        if status is Status.CONVERGED and system.hidden(residual, x0, x) > tolerance.limit:
+            status = tolerance.final_status(error)
+        if status is Status.CONVERGED and system.unweighted(residual, x0, x) > tolerance.limit:
             status, error = Status.STALLED, math.inf
         yield Progress(method, length, at(x), status, error)
         if status is not None:
@@ -56,8 +63,8 @@ def lsqr(system: Constraints, x0: Array, tolerance: Tolerance, method: str) -> R
         previous, settled_at = length, None
         steps = _steps(system, x, residual, weighted, length, spectrum)
         for k, (length, angle) in enumerate(steps):
-            if k % 16 == 0:
-                scale = tolerance.scale(system.space.norm(x))
+            if k % _RESCALE_EVERY == 0:
+                scale = tolerance.scale(system.layout.norm(x))
             relative = length / scale
             if relative <= tolerance.floor / 4 or (
                 tolerance.met(relative, spectrum.sigma)
@@ -84,9 +91,9 @@ def _steps(
 
     To save two passes, u keeps its length β, and the search direction is `stretch` times w.
     """
-    space, size = system.space, system.space._size(x)
+    layout, size = system.layout, system.layout.size
     v = system.tidy_direction(system.adjoint(weighted, 0.0, x))
-    length = space.norm(v)
+    length = layout.norm(v)
     alpha, phi_bar = length / beta, beta
     if alpha <= 1e-15:
         yield beta, 0.0
@@ -109,10 +116,10 @@ def _steps(
         length = 0.0
         if beta > 0:
             v = system.adjoint(weighted, -beta * beta, v)
-            length = float(orthogonalise(space, basis[:kept], v)[-1])
+            length = float(orthogonalise(layout, basis[:kept], v)[-1])
             if length < _CANCELLED * beta:
                 v = system.tidy_direction(v)
-                length = space.norm(v)
+                length = layout.norm(v)
         alpha = length / beta if beta else 0.0
 
         rho = math.hypot(rho_bar, beta)

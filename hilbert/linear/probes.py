@@ -3,78 +3,131 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..arguments import Array
+from ..arguments import Array, Map
 from ..numerics import matrices
 from ..numerics.lanczos import ritz_range
-from ..numerics.vectors import double, gaussian
+from ..numerics.vectors import double, epsilon, gaussian, seeded
 from ..progress import EPS
-from ..spaces.base import EUCLIDEAN, Space
+from ..spaces.layout import Layout
 from .gram_schmidt import orthogonalise
-from .operator import LinearOperator
+from .maps import LinearMap
 
 _PROBES = 16
 _LOG_VARIANCE = 0.0333  # of a row norm estimated from that many probes: ψ′(8)/4
+# An operator may compute in single precision, so only a larger relative defect is a fault.
+_NOT_ROUNDING = 1e-4
+# A row within this factor of the rounding errors may hold nothing else. One such error may well
+# be zero, so it takes this many samples to tell.
+_FAINT, _ERROR_SAMPLES = 1e4, 24
+# Krylov steps that find a clearly negative direction, at the cost of a short solve.
+_SYMMETRIC_STEPS, _GENERAL_STEPS = 30, 20
 
 
-def coordinates(space: Space) -> Space:
-    """Return the Euclidean space whose vectors are stored like those of `space`."""
-    return space if space._euclidean else EUCLIDEAN
+class Defect(ValueError):
+    """An operator is not what it should be, as `vectors` show."""
+
+    vectors: dict[str, Array]
 
 
-def in_field(y: Array, like: Array) -> Array:
-    """Return the real part of y if `like` is real: the adjoint of a map on real vectors."""
-    return y.real.copy() if y.dtype.kind == "c" and like.dtype.kind != "c" else y
+def _defect(message: str, **vectors: Array) -> Defect:
+    error = Defect(message)
+    error.vectors = vectors
+    return error
 
 
-def check_layout(y: Array, size: int, space: Space, name: str) -> None:
+def in_field(y: Array, dtype: np.dtype[Any]) -> Array:
+    """Return the real part of y if `dtype` is real: the adjoint of a map on real vectors."""
+    return y.real.copy() if y.dtype.kind == "c" and dtype.kind != "c" else y
+
+
+def check_size(y: Array, size: int, layout: Layout, name: str) -> None:
     """Raise unless y has `size` entries on every process."""
-    if space._total(y.size != size):
-        hint = "; distribute them as the operator distributes its output" * space._distributed
+    if layout.total(y.size != size):
+        hint = (
+            "" if layout.is_serial else "; distribute them as the operator distributes its output"
+        )
         raise ValueError(f"{name} differ in size: {y.size} and {size}{hint}")
 
 
-def rounding(A: LinearOperator, like: Array) -> tuple[float, Array]:
-    """Measure A(u + v) − Au − Av: its size relative to Au, and its entries."""
-    flat = coordinates(A.domain)
-    u, v = gaussian(flat._rng(), (2, like.size), np.result_type(like, float))
-    image = A._forward(u)
-    defect = A._forward(u + v) - image - A._forward(v)
+def is_matrix_of(A: LinearMap, matrix: matrices.Matrix) -> bool:
+    """Tell whether a matrix gives the operator's product with a random vector, row by row."""
+    if matrix.shape != A.shape:
+        return False
+    probe = gaussian(seeded(), A.shape[1], float)
+    sizes, precision = abs(matrix) @ abs(probe), max(epsilon(A.dtype), epsilon(matrix.dtype))
+    slack = precision**0.5 * sizes + 100 * precision * sizes.max(initial=0.0)
+    return bool((abs(A.forward(probe) - matrix @ probe) <= slack).all())
+
+
+def rounding(
+    A: LinearMap, layout: Layout, rtol: float = _NOT_ROUNDING, rng: Any = None
+) -> tuple[float, Array]:
+    """Measure A(u + v) − Au − Av: its size relative to Au, at most `rtol`, and its entries."""
+    flat = layout.coordinates
+    u, v = gaussian(rng or layout.rng(), (2, math.prod(layout.shape)), layout.double().dtype)
+    image = A.forward(u)
+    defect = A.forward(u + v) - image - A.forward(v)
     length = flat.norm(image)
     if not math.isfinite(length):
         raise ValueError("the operator returned NaN or infinity")
     level = flat.norm(defect) / length if length else 0.0
-    if level > 1e-4:
-        raise ValueError(
-            f"the operator is not linear: A(u + v) − Au − Av has relative size {level:.1e}"
-        )
+    if level > rtol:
+        message = f"the operator is not linear: A(u + v) − Au − Av has relative size {level:.1e}"
+        raise _defect(message, x=u, other=v)
     return max(level, EPS), np.abs(defect)
 
 
-def row_scales(A: LinearOperator, like: Array, noise: float, defect: Array) -> Array:
+def adjoint_rtol(noise: float) -> float:
+    """Return the defect of the adjoint that rounding errors of this size explain."""
+    return max(1e-8, 100 * noise)
+
+
+def verify_adjoint(
+    A: LinearMap, layout: Layout, rtol: float, scales: Any = 1.0, rng: Any = None
+) -> None:
+    """Raise unless ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ for random x and y, with the rows times `scales`."""
+    flat, rng = layout.coordinates, rng or layout.rng()
+    x = gaussian(rng, math.prod(layout.shape), layout.double().dtype)
+    image = scales * A.forward(x)
+    y = gaussian(rng, image.size, image.dtype)
+    back = A.backward(scales * y)
+    check_size(back, x.size, layout, "the operator's input and the point")
+    left, right = flat.inner(image, y), flat.inner(x, back)
+    if not abs(left - right) <= rtol * (flat.norm(image) + flat.norm(back)):
+        message = f"rmatvec is not the adjoint of matvec: ⟨Ax, y⟩ = {left:.9g} but ⟨x, Aᴴy⟩ = "
+        raise _defect(f"{message}{right:.9g}", x=x, y=y)
+
+
+def verify(A: LinearMap, layout: Layout) -> None:
+    """Check the linearity and the adjoint of an operator that is not stored."""
+    if A.matrix() is None:
+        verify_adjoint(A, layout, adjoint_rtol(rounding(A, layout)[0]))
+
+
+def row_scales(A: LinearMap, layout: Layout, noise: float, defect: Array) -> Array:
     """Estimate 1/‖row‖ for each row, from E|Ag|² = ‖row‖²."""
-    flat, rng = coordinates(A.domain), A.domain._rng()
-    weights = A.domain._weights(like.size)
+    rng, weights, size = layout.rng(), layout.weights, math.prod(layout.shape)
     spread = math.sqrt(3 / _PROBES) / (1.0 if weights is None else np.sqrt(weights))
     squares = np.zeros(defect.size)
     for _ in range(_PROBES):
-        probe = rng.uniform(-1, 1, like.size) * spread
-        if like.dtype.kind == "c":
-            probe = probe * np.exp(2j * np.pi * rng.random(like.size))
-        squares += np.abs(A._forward(probe)) ** 2
+        probe = rng.uniform(-1, 1, size) * spread
+        if layout.dtype.kind == "c":
+            probe = probe * np.exp(2j * np.pi * rng.random(size))
+        squares += np.abs(A.forward(probe)) ** 2
     norms = np.sqrt(squares)
     # A row that holds only rounding errors must not be blown up to a constraint.
-    faint = (norms > 0) & (norms < 1e4 * noise * flat._total(norms.max(initial=0.0)))
-    for _ in range(24 if flat._total(faint.any()) else 0):  # one rounding error may well be zero
-        probe = gaussian(rng, like.size, like.dtype)
-        defect = np.maximum(defect, np.abs(A._forward(1.3 * probe) - 1.3 * A._forward(probe)))
-    sound = (norms > 0) & (defect * np.min(spread) * math.sqrt(_PROBES / 3) <= 1e4 * noise * norms)
+    faint = (norms > 0) & (norms < _FAINT * noise * layout.total(norms.max(initial=0.0)))
+    for _ in range(_ERROR_SAMPLES if layout.total(faint.any()) else 0):
+        probe = gaussian(rng, size, layout.dtype)
+        defect = np.maximum(defect, np.abs(A.forward(1.3 * probe) - 1.3 * A.forward(probe)))
+    least = np.min(spread) * math.sqrt(_PROBES / 3)
+    sound = (norms > 0) & (defect * least <= _FAINT * noise * norms)
     logs = np.log(norms[sound])
-    rows, first, second = flat._total(np.array([logs.size, logs.sum(), np.square(logs).sum()]))
+    rows, first, second = layout.total(np.array([logs.size, logs.sum(), np.square(logs).sum()]))
     if rows == 0:
         return np.ones(norms.size)
     typical = math.exp(first / rows)
@@ -85,74 +138,52 @@ def row_scales(A: LinearOperator, like: Array, noise: float, defect: Array) -> A
     return 1 / norms
 
 
-def verify_adjoint(A: LinearOperator, like: Array, noise: float, scales: Any = 1.0) -> None:
-    """Raise unless ⟨Au, v⟩ = ⟨u, Aᴴv⟩ for random u and v."""
-    flat, rng = coordinates(A.domain), A.domain._rng()
-    u = gaussian(rng, like.size, np.result_type(like, float))
-    image = scales * A._forward(u)
-    v = gaussian(rng, image.size, image.dtype)
-    back = A._backward(scales * v)
-    check_layout(back, like.size, flat, "the operator's input and the point")
-    left, right = flat.inner(image, v), flat.inner(u, back)
-    if not abs(left - right) <= max(1e-8, 100 * noise) * (flat.norm(image) + flat.norm(back)):
-        raise ValueError(
-            f"rmatvec is not the adjoint of matvec: ⟨Au, v⟩ = {left:.6g} but ⟨u, Aᴴv⟩ = "
-            f"{right:.6g}; hilbert.testing.check_adjoint gives the vectors"
-        )
-
-
-def top_eigenvalue(
-    apply: Callable[[Array], Array], like: Array, space: Space, steps: int | None = None
-) -> float:
+def top_eigenvalue(apply: Map, layout: Layout, steps: int | None = None) -> float:
     """Bound the norm of a positive semidefinite map from above; with `steps`, from below.
 
     After k Lanczos steps from a random start in dimension n, the largest Ritz value is below 1 − ε
     times the norm with probability at most 1.648·√n·exp(−√ε(2k − 1)) (Kuczyński and
     Woźniakowski). Here ε = 0.1 and that probability is 1e-6.
     """
-    start, shortfall = gaussian(space._rng(), like.size, np.result_type(like, float)), 0.1
-
-    def inner(x: Array, y: Array) -> float:
-        return space.inner(x.reshape(like.shape), y.reshape(like.shape)).real
-
+    start, shortfall = layout.double().random(1)[0], 0.1
     if steps is not None:
-        return max(ritz_range(apply, start, steps, inner)[1], 0.0)
-    odds = 1.648e6 * math.sqrt(2 * space._size(like))
+        return max(ritz_range(apply, start, steps, layout.inner)[1], 0.0)
+    odds = 1.648e6 * math.sqrt(2 * layout.size)
     steps = math.ceil((math.log(odds) / math.sqrt(shortfall) + 1) / 2)
-    steps *= 1 if space._euclidean else 2  # the start is not uniform in another metric
-    return max(ritz_range(apply, start, steps, inner)[1], 0.0) / (1 - shortfall)
+    steps *= 1 if layout.is_euclidean else 2  # the start is not uniform in another metric
+    return top_eigenvalue(apply, layout, steps) / (1 - shortfall)
 
 
-def symmetric_range(A: LinearOperator) -> tuple[float, float]:
+def symmetric_range(A: LinearMap) -> tuple[float, float]:
     """Return the ends of a Hermitian map's spectrum: exact if it is small, else from inside."""
-    size, matrix = A.shape[0], A._explicit()
+    size, matrix = A.shape[0], A.matrix()
     if matrix is not None and size**2 <= matrices.SMALL:
         values = np.linalg.eigvalsh(double(matrices.dense(matrix)))
         return float(values.min(initial=0.0)), float(values.max(initial=0.0))
-    start = gaussian(EUCLIDEAN._rng(), size, np.result_type(A.dtype, float))
-    low, high = ritz_range(A._forward, start, 30)
+    start = gaussian(seeded(), size, np.result_type(A.dtype, float))
+    low, high = ritz_range(A.forward, start, _SYMMETRIC_STEPS)
     return low if matrix is None else min(low, float(matrix.diagonal().real.min())), high
 
 
-def numerical_range(A: LinearOperator) -> tuple[float, float]:
+def numerical_range(A: LinearMap) -> tuple[float, float]:
     """Return the least ⟨Ax, x⟩/‖x‖² found, and the size of A, without needing an adjoint.
 
     The search covers a Krylov subspace, and all of the space for a small Euclidean matrix.
     """
-    space, size, matrix = A.domain, A.shape[0], A._explicit()
-    if matrix is not None and space._euclidean and size**2 <= matrices.SMALL:
+    size, matrix = A.shape[0], A.matrix()
+    layout = Layout(A.domain, (size,), A.dtype).double()
+    if matrix is not None and layout.is_euclidean and size**2 <= matrices.SMALL:
         compressed = double(matrices.dense(matrix))
     else:
-        dtype = np.result_type(A.dtype, float)
-        basis, images = np.empty((2, min(size, 20), size), dtype)
-        vector, rank = gaussian(space._rng(), size, dtype), 0
+        basis, images = np.empty((2, min(size, _GENERAL_STEPS), size), layout.dtype)
+        vector, rank = layout.random(1)[0], 0
         while rank < len(basis):
-            column = orthogonalise(space, basis[:rank], vector)
-            if column[-1] <= 1e-8 * np.linalg.norm(column):
+            column = orthogonalise(layout, basis[:rank], vector)
+            if column[-1] <= EPS**0.5 * np.linalg.norm(column):
                 break
             basis[rank] = vector / column[-1]
-            vector = images[rank] = A._forward(basis[rank])
+            vector = images[rank] = A.forward(basis[rank])
             rank += 1
-        compressed = np.array([space._inners(basis[:rank], image) for image in images[:rank]])
+        compressed = np.array([layout.inners(basis[:rank], image) for image in images[:rank]])
     low = np.linalg.eigvalsh((compressed + compressed.conj().T) / 2).min(initial=0.0)
     return float(low), float(np.linalg.norm(compressed))

@@ -10,18 +10,20 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..arguments import Array
+from ..arguments import Array, Map
 from ..numerics import factor, fill, matrices
 from ..numerics.matrices import Matrix
-from ..numerics.vectors import double, gaussian
+from ..numerics.vectors import double, gaussian, seeded
 from ..progress import EPS
-from ..spaces.base import EUCLIDEAN, Space
+from ..spaces.base import EUCLIDEAN
+from ..spaces.layout import Layout
 from .dense import Direct
 
 # Added to the diagonal of the multipliers, so that dependent rows leave a nonzero pivot.
-_SHIFT = 1e-13
+_SHIFT, _LARGEST_SHIFT = 1e-13, 1e-6
 # The weight of x in the last-resort system. It resolves singular values down to √(_SHIFT·_WEIGHT).
 _WEIGHT = 1e-9
+# Each step of refinement halves the residual or ends it, so this many reach rounding level.
 _MOST_STEPS = 60
 
 _norm = EUCLIDEAN.norm
@@ -31,7 +33,7 @@ _norm = EUCLIDEAN.norm
 class _Factor:
     """`start()` gives a map from each residual of one solve to its correction."""
 
-    start: Callable[[], Callable[[Array], Array]]
+    start: Callable[[], Map]
     shift: float  # singular values below √shift are treated as zero
 
 
@@ -41,30 +43,29 @@ class SparseRows:
     The first factor is of AAᴴ + δ·Id, or of the saddle-point matrix if M is not diagonal. If
     refinement stalls on a random vector too, the rows are nearly dependent, and a pivoted factor
     that does not square their condition takes over. If it stalls only on b, then b is
-    inconsistent. With `lifted`, the equations are AMx = b.
+    inconsistent. With `normals`, the equations are AMx = b.
     """
 
-    def __init__(self, A: Matrix, space: Space, lifted: bool, precision: float) -> None:
-        self._precision, self.nonzeros = precision, A.nnz
+    def __init__(self, A: Matrix, layout: Layout, normals: bool, precision: float) -> None:
+        self._precision = precision
         A, self._root, self._metric = double(A), None, None
-        if not space._euclidean:
-            weights, metric = space._weights(A.shape[1]), space._matrix(A.shape[1])
+        if not layout.is_euclidean:
+            weights, metric = layout.weights, layout.matrix
             assert metric is not None
             self._root = np.sqrt(metric.diagonal().real.astype(float))
-            A = matrices.scaled(A, columns=self._root if lifted else 1 / self._root)
+            A = matrices.scaled(A, columns=self._root if normals else 1 / self._root)
             if weights is None:
                 self._metric = matrices.scaled(
                     sp.csr_array(double(metric)), 1 / self._root, 1 / self._root
                 )
-        self._scales = matrices.inverse_row_norms(A)
-        self._filled = self._scales > 0
-        A = matrices.scaled(A, self._scales)
+        self.scales = matrices.inverse_row_norms(A)
+        self._filled = self.scales > 0
+        A = matrices.scaled(A, self.scales)
         self._directions = A if self._filled.all() else A[self._filled]  # as rows
-        self._saddle = self._metric is not None and not lifted
+        self._saddle = self._metric is not None and not normals
         self._rows = self._directions
-        if self._metric is not None and lifted:
+        if self._metric is not None and normals:
             self._rows = self._directions @ self._metric
-        self._factor: _Factor | None = None
         self._last_resort = False
         self._sound: bool | None = None
 
@@ -89,9 +90,8 @@ class SparseRows:
             return self._augmented(1.0, _SHIFT)
         return self._rows @ matrices.adjoint(self._directions)
 
-    @cached_property
     def cost(self) -> fill.Cost:
-        """The cost of the first factor."""
+        """Estimate the cost of the first factor."""
         if self._orthogonal:
             return fill.Cost(0.0)
         if self._saddle or fill.gram_fits(self._rows):
@@ -99,13 +99,20 @@ class SparseRows:
         return fill.Cost()
 
     @property
-    def cheap(self) -> bool:
-        """Whether to factor at once; a random pattern is ruled out without forming AAᴴ."""
-        return self._orthogonal or (not self._expands and self.cost.cheap)
+    def is_costly(self) -> bool:
+        """Whether the pattern is random, which shows without forming AAᴴ."""
+        return not self._orthogonal and self._expands
 
-    def bind(self, b: Array | None) -> Direct:
+    def factorised(self) -> SparseRows:
+        """Make the first factor."""
+        if not self._orthogonal:
+            self._factor = self._first_factor()
+            del self._system
+        return self
+
+    def projector(self, b: Array | None) -> Direct:
         """Return the projection for one right-hand side; None stands for zero."""
-        target = None if b is None else (b * self._scales)[self._filled]
+        target = None if b is None else (b * self.scales)[self._filled]
         impossible = math.inf if b is not None and b[~self._filled].any() else 0.0
 
         def project(x: Array) -> tuple[Array, float, float]:
@@ -120,7 +127,7 @@ class SparseRows:
         return project
 
     @cached_property
-    def _products(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    def _products(self) -> tuple[Map, Map]:
         # Not on threads: the solve dominates, and its BLAS threads would be in the way.
         return self._rows.__matmul__, self._directions.T.conj(copy=False).__matmul__
 
@@ -135,13 +142,10 @@ class SparseRows:
         return -image if target is None else target - image
 
     def _solve(self, x: Array, target: Array | None) -> tuple[Array, float, float]:
-        if self._factor is None:
-            self._factor = self._first_factor()
-            del self._system
         y, error, level = self._refine(self._factor, x, target)
         explained = 8 * self._precision * self._rounding
         if level > explained and self._sound is None:
-            probe = gaussian(EUCLIDEAN._rng(), x.size, x.dtype)
+            probe = gaussian(seeded(), x.size, x.dtype)
             self._sound = self._refine(self._factor, probe, None)[2] <= explained
         if level > explained and not self._sound and not self._last_resort:
             self._factor = self._saddle_factor(self._augmented(_WEIGHT, _SHIFT), _WEIGHT, factor.lu)
@@ -186,7 +190,7 @@ class SparseRows:
                 solve = factor.cholesky(self._system + shift * diagonal)
                 break
             except np.linalg.LinAlgError:  # rounding in AAᴴ outweighed the shift
-                if shift > 1e-6:
+                if shift > _LARGEST_SHIFT:
                     raise
                 shift *= 100
         return _Factor(lambda: lambda residual: spread(solve(residual)), shift)
@@ -201,12 +205,12 @@ class SparseRows:
         return sp.block_array(blocks, format="csr")
 
     def _saddle_factor(
-        self, system: Matrix, weight: float, factorise: Callable[[Matrix], factor.Solve]
+        self, system: Matrix, weight: float, factorise: Callable[[Matrix], Map]
     ) -> _Factor:
         size = self._rows.shape[1]
         solve, stationarity = factorise(system), system[:size]
 
-        def start() -> Callable[[Array], Array]:
+        def start() -> Map:
             total = np.zeros(system.shape[0])
 
             def correct(residual: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -12,9 +12,9 @@ class Cache:
     """Keeps the latest value of each name. It pickles as empty, since factors cannot travel."""
 
     def __init__(self) -> None:
-        self._entries: dict[str, tuple[Hashable, Any]] = {}
+        self._entries: dict[str, tuple[object, Any]] = {}
 
-    def get(self, name: str, build: Callable[[], T], key: Hashable = None) -> T:
+    def get(self, name: str, build: Callable[[], T], key: object = None) -> T:
         """Return the value of `name`, built anew if it is missing or `key` has changed."""
         entry = self._entries.get(name)
         if entry is None or entry[0] != key:
@@ -23,10 +23,6 @@ class Cache:
             self._entries.pop(name, None)
             entry = self._entries[name] = key, build()
         return entry[1]
-
-    def set(self, name: str, value: Any) -> None:
-        """Replace the value of `name`."""
-        self._entries[name] = None, value
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, ()

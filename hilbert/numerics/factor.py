@@ -8,22 +8,23 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..arguments import Array
+from ..arguments import Array, Map
 from .matrices import Matrix
 from .vectors import by_parts, double
 
-Solve: TypeAlias = Callable[[Array], Array]
-
 # Below this order SuperLU is as fast as CHOLMOD and needs no import.
 _CHOLMOD_FROM = 2000
+# Each dense row that is set aside costs a solve and a full vector.
 _MOST_DENSE_ROWS = 64
+# The diagonal gives the pivot unless it is this much smaller than its column.
+_PIVOT_THRESHOLD = 1e-3
 
 
 def cholmod() -> ModuleType | None:
@@ -37,7 +38,7 @@ def cholmod() -> ModuleType | None:
     return module if hasattr(module, "analyze") else None
 
 
-def cholesky(matrix: Matrix, least_pivot: float | None = None) -> Solve:
+def cholesky(matrix: Matrix, least_pivot: float | None = None) -> Map:
     """Factor a Hermitian positive definite matrix.
 
     Raises `LinAlgError` on a breakdown, or on a pivot of at most `least_pivot` if that is given.
@@ -50,7 +51,7 @@ def cholesky(matrix: Matrix, least_pivot: float | None = None) -> Solve:
     return _any_field(matrix, partial(scipy.linalg.cho_solve, factor, check_finite=False))
 
 
-def lu(matrix: Matrix) -> Solve:
+def lu(matrix: Matrix) -> Map:
     """Factor a square matrix with partial pivoting."""
     matrix = double(matrix)
     if sp.issparse(matrix):
@@ -59,13 +60,15 @@ def lu(matrix: Matrix) -> Solve:
     return _any_field(matrix, partial(scipy.linalg.lu_solve, factor, check_finite=False))
 
 
-def saddle(matrix: Matrix) -> Solve:
+def saddle(matrix: Matrix) -> Map:
     """Factor a sparse Hermitian saddle-point matrix, leaving the diagonal only where needed."""
     matrix = double(matrix)
-    return _any_field(matrix, _bordered(matrix, lambda block: _symmetric_lu(block, 1e-3).solve))
+    return _any_field(
+        matrix, _bordered(matrix, lambda block: _symmetric_lu(block, _PIVOT_THRESHOLD).solve)
+    )
 
 
-def _any_field(matrix: Matrix, solve: Solve) -> Solve:
+def _any_field(matrix: Matrix, solve: Map) -> Map:
     if matrix.dtype.kind == "c":
         return lambda b: solve(b.astype(complex))
     return lambda b: by_parts(solve, double(b))
@@ -97,7 +100,7 @@ def _symmetric_lu(matrix: Matrix, threshold: float) -> Any:
     )
 
 
-def _sparse_cholesky(least_pivot: float | None, matrix: Matrix) -> Solve:
+def _sparse_cholesky(least_pivot: float | None, matrix: Matrix) -> Map:
     library = cholmod() if matrix.shape[0] >= _CHOLMOD_FROM else None
     if library is None:
         factor = _symmetric_lu(matrix, 0.0)
@@ -119,7 +122,7 @@ def _sparse_cholesky(least_pivot: float | None, matrix: Matrix) -> Solve:
     return factor.solve_A
 
 
-def _bordered(matrix: Matrix, factor: Callable[[Matrix], Solve]) -> Solve:
+def _bordered(matrix: Matrix, factor: Callable[[Matrix], Map]) -> Map:
     """Eliminate a few dense rows last, by a Schur complement.
 
     Minimum degree ordering takes quadratic time on a row such as a global mean.

@@ -12,6 +12,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..arguments import Array
 from .matrices import Matrix
 
+# About a second of factoring, and about ten minutes.
+_CHEAP_FLOPS, _AFFORDABLE_FLOPS = 3e9, 2e12
+# Up to this order even a full factor is cheap.
+_SMALL_ORDER = 1500
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -23,12 +28,12 @@ class Cost:
     @property
     def cheap(self) -> bool:
         """Whether to factor without trying a Krylov method first."""
-        return self.planar or self.flops <= 3e9
+        return self.planar or self.flops <= _CHEAP_FLOPS
 
     @property
     def affordable(self) -> bool:
         """Whether to factor when a Krylov method is too slow."""
-        return self.planar or self.flops <= 2e12
+        return self.planar or self.flops <= _AFFORDABLE_FLOPS
 
 
 def _long(lengths: Array) -> Array:
@@ -43,7 +48,7 @@ def factor_cost(matrix: Matrix) -> Cost:
     about as much as a dozen dense ones of that size.
     """
     size = matrix.shape[0]
-    if size <= 1500:
+    if size <= _SMALL_ORDER:
         return Cost(size**3 / 3)
     ones = np.ones(matrix.nnz, dtype=bool)
     graph = sp.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)

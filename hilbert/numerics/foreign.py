@@ -30,8 +30,9 @@ class Products:
     The operators may overwrite or return their argument, and may drop imaginary parts.
     """
 
-    def __init__(self, operator: Any, name: str) -> None:
+    def __init__(self, operator: Any, name: str, methods: Any = None) -> None:
         self.operator, self.name = operator, name
+        self._methods = operator if methods is None else methods
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
         self.dtype = floating(getattr(operator, "dtype", None))
         self.real_linear = not getattr(operator, "clinear", True)
@@ -54,7 +55,7 @@ class Products:
 
     def _call(self, method: str, size: int, scratch: Array) -> Array:
         try:
-            output = getattr(self.operator, method)(scratch)
+            output = getattr(self._methods, method)(scratch)
         except (NotImplementedError, AttributeError) as error:
             if method == "matvec":
                 raise

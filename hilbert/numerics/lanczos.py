@@ -11,12 +11,15 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from ..arguments import Array
+from ..arguments import Array, Map
 from .vectors import add_scaled, dot
+
+# A new vector that has cancelled this far is rounding error: the subspace is invariant.
+_BREAKDOWN = 1e-10
 
 
 def ritz_range(
-    apply: Callable[[Array], Array],
+    apply: Map,
     start: Array,
     steps: int,
     inner: Callable[[Array, Array], float] = dot,
@@ -30,7 +33,7 @@ def ritz_range(
         alphas.append(inner(vector, image))
         add_scaled(image, -alphas[-1], vector)
         betas.append(math.sqrt(max(inner(image, image), 0.0)))
-        if betas[-1] <= 1e-10 * max(abs(alphas[-1]), betas[-2]):
+        if betas[-1] <= _BREAKDOWN * max(abs(alphas[-1]), betas[-2]):
             break
         vector, previous = image / betas[-1], vector
     values = scipy.linalg.eigvalsh_tridiagonal(np.array(alphas), np.array(betas[1:-1]))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..arguments import Array, as_array, floating
+from ..arguments import Array, Map, as_array, floating
 from . import threads
 from .vectors import by_parts
 
@@ -19,7 +18,7 @@ Matrix: TypeAlias = Any
 
 # A sparse matrix of up to this many entries, zeros included, may be made dense.
 SMALL = 250_000
-
+# From this many nonzeros a product gains more from threads than it costs to wake them.
 THREADED_NONZEROS = 300_000
 
 
@@ -58,6 +57,12 @@ def dense(matrix: Matrix) -> Array:
 def is_small(matrix: Matrix) -> bool:
     """Tell whether a matrix is dense or may be made so."""
     return not sp.issparse(matrix) or matrix.shape[0] * matrix.shape[1] <= SMALL
+
+
+def is_diagonal(matrix: Matrix) -> bool:
+    """Tell whether all entries off the diagonal are zero."""
+    entries = np.count_nonzero(matrix.data if sp.issparse(matrix) else matrix)
+    return bool(entries == np.count_nonzero(matrix.diagonal()))
 
 
 def diagonal(entries: Array) -> Matrix:
@@ -116,7 +121,7 @@ def asymmetry(matrix: Matrix) -> float:
     return float(abs(matrix - adjoint(matrix)).max() / largest) if largest else 0.0
 
 
-def products(matrix: Matrix) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+def products(matrix: Matrix) -> tuple[Map, Map]:
     """Return x ↦ Ax and y ↦ Aᴴy. A large sparse matrix runs on threads, in blocks of rows."""
     if not sp.issparse(matrix):
         if matrix.dtype.kind == "c":
@@ -130,7 +135,7 @@ def products(matrix: Matrix) -> tuple[Callable[[Array], Array], Callable[[Array]
     return _threaded(matrix, workers), _threaded(adjoint(matrix), workers)
 
 
-def _threaded(matrix: Matrix, workers: int) -> Callable[[Array], Array]:
+def _threaded(matrix: Matrix, workers: int) -> Map:
     rows, columns = matrix.shape
     work = matrix.indptr + np.arange(rows + 1)
     cuts = np.searchsorted(work, np.linspace(0, work[-1], workers + 1)[1:-1])

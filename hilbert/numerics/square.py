@@ -2,56 +2,53 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from ..arguments import Array
+from ..arguments import Array, Map
 from ..errors import NotConverged
 from ..result import Result, Status
 from . import factor
-from .factor import Solve
+from .choice import Choice
 from .fill import factor_cost
 from .matrices import Matrix, products
 from .vectors import double
 
-# The relative residual of an iterative solve.
-RESIDUAL = 1e-13
-_ACCEPTABLE = 1e-9
+# The relative residual that an iterative solve aims at, and the one that passes if it stalls.
+RESIDUAL, _ACCEPTABLE = 1e-13, 1e-9
 _MAX_ITERATIONS = 20_000
 
 
-def solver(matrix: Matrix, *, hermitian: bool, least_pivot: float | None = None) -> Solve:
+def solver(matrix: Matrix, *, hermitian: bool, least_pivot: float | None = None) -> Map:
     """Return b ↦ matrix⁻¹b for a matrix whose Hermitian part is positive definite."""
 
-    def factorise() -> Solve:
+    def factorise() -> Map:
         return factor.cholesky(matrix, least_pivot) if hermitian else factor.lu(matrix)
 
     if not sp.issparse(matrix):
         return factorise()
-    cost = factor_cost(matrix if hermitian else abs(matrix) + abs(matrix.T))
-    if cost.cheap:
-        with contextlib.suppress(MemoryError):
-            return factorise()
-    current = krylov(products(matrix)[0], hermitian=hermitian, diagonal=matrix.diagonal().real)
+    choice = Choice(
+        lambda: factor_cost(matrix if hermitian else abs(matrix) + abs(matrix.T)), factorise
+    )
+    if choice.factor is not None:
+        return choice.factor
+    iterative = krylov(products(matrix)[0], hermitian=hermitian, diagonal=matrix.diagonal().real)
 
     def solve(b: Array) -> Array:
-        nonlocal current
         try:
-            return current(b)
+            return (choice.factor or iterative)(b)
         except NotConverged:
-            if cost.cheap or not cost.affordable:
+            if not choice.switch(failed=True):
                 raise
-        current = factorise()
-        return current(b)
+        return solve(b)
 
     return solve
 
 
-def krylov(apply: Solve, *, hermitian: bool, diagonal: Array | None = None) -> Solve:
+def krylov(apply: Map, *, hermitian: bool, diagonal: Array | None = None) -> Map:
     """Return b ↦ A⁻¹b by SciPy's CG or GCROT, with the true residual checked."""
 
     def solve(b: Array) -> Array:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
-from ..arguments import Array
+from ..arguments import Array, Map
 
 # OpenBLAS runs up to 10,000 entries on the calling thread. Longer calls leave its workers
-# spinning, which takes the cores from threaded sparse products and from MPI ranks.
+# spinning, which takes the cores from threaded sparse products and from other processes.
 _CHUNK = 8192
 _DOUBLE = np.dtype(float)
 
@@ -63,13 +62,18 @@ def all_finite(x: Array) -> bool:
     return dot(x, x) < np.inf or bool(np.isfinite(x).all())
 
 
-def by_parts(real_map: Callable[[Array], Array], x: Array) -> Array:
+def by_parts(real_map: Map, x: Array) -> Array:
     """Apply a linear map that takes only real vectors to any vector."""
     if x.dtype.kind != "c":
         return real_map(x)
     result = real_map(x.real.copy()).astype(complex)
     result += 1j * real_map(x.imag.copy())
     return result
+
+
+def seeded(stream: int = 0) -> np.random.Generator:
+    """Return a generator for probes that is the same in every run."""
+    return np.random.default_rng([20220307, stream])
 
 
 def gaussian(rng: np.random.Generator, shape: int | tuple[int, ...], dtype: Any) -> Array:

@@ -5,15 +5,19 @@ from __future__ import annotations
 import inspect
 import numbers
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arguments import Array, describe
 from ..numerics.foreign import is_operator
+from ..objects import recipe_of
 from ..spaces.base import EUCLIDEAN, Space, as_space
-from .base import Builtin, BuiltinSet, Projector, Resolvent
-from .guards import Bound, blaming, guarded
+from ..spaces.layout import admits
+from .base import Builtin, BuiltinSet, Definition, Projector, Resolvent, runs_own_code
+from .guards import blaming, guarded
+from .prepared import Prepared
 
 # pyproximal has no base class for indicator functions.
 _PYPROXIMAL_SETS = frozenset(
@@ -44,18 +48,15 @@ class _ProjectionFunction(_Function, Projector):
 
 class _Proximal(Builtin):
     def __init__(self, operator: Any) -> None:
-        super().__init__(None)
-        self._operator = operator
-
-    def _bind(self, like: Array) -> Bound:
         def prox(x: Array, step: float) -> Array:
-            y = np.asarray(self._operator.prox(x.reshape(-1), step))
+            y = np.asarray(operator.prox(x.reshape(-1), step))
             return y.reshape(x.shape) if y.size == x.size else y
 
-        return guarded(prox, like, self.space)
+        definition = Definition(lambda layout: Prepared(guarded(prox, layout)))
+        super().__init__(partial(asresolvent, operator), None, definition)
 
     def __repr__(self) -> str:
-        return f"pyproximal {type(self._operator).__name__}"
+        return f"pyproximal {type(recipe_of(self).args[0]).__name__}"
 
 
 class _ProximalSet(_Proximal, BuiltinSet):
@@ -131,8 +132,8 @@ def _accepts(signature: inspect.Signature, arguments: int) -> bool:
 def is_users(operator: Resolvent) -> bool:
     """Tell whether only its author knows what an operator is."""
     if isinstance(operator, _Proximal):
-        return not type(operator._operator).__module__.startswith("pyproximal.")
-    return not isinstance(operator, Builtin)
+        return not type(recipe_of(operator).args[0]).__module__.startswith("pyproximal.")
+    return runs_own_code(operator)
 
 
 def listed(items: Any, name: str) -> list[Any]:
@@ -160,12 +161,14 @@ def labels_of(operators: list[Any], name: str) -> list[str]:
 
 
 def common_space(operators: list[Any], labels: list[str]) -> Space:
-    """Return the one space of a problem."""
-    space: Space = operators[0].space
+    """Return the one space of a problem. Euclidean operators follow the others onto ranks."""
+    first = next((i for i, A in enumerate(operators) if A.space != EUCLIDEAN), 0)
+    first = first if admits(operators[first].space, EUCLIDEAN) else 0
+    space: Space = operators[first].space
     for operator, label in zip(operators, labels, strict=True):
-        if operator.space != space:
+        if not admits(space, operator.space):
             raise ValueError(
-                f"{label} is in {operator.space!r}, but {labels[0]} is in another space, "
+                f"{label} is in {operator.space!r}, but {labels[first]} is in another space, "
                 f"{space!r}; give every operator the same space=, and a callable through "
                 "asresolvent(f, space=...)"
             )

@@ -1,18 +1,21 @@
-"""The abstract resolvent and projector, and how the library calls them."""
+"""The abstract resolvent and projector, and how any of them is prepared for a solver."""
 
 from __future__ import annotations
 
-import copy
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-import numpy as np
-
-from ..arguments import Array, as_array, describe, is_distributed, positive
-from ..numerics.cache import Cache
+from ..arguments import Array, describe, positive
+from ..objects import Constructed, cache_of, construct, insides_of, recipe_of, still_holds
 from ..spaces.base import EUCLIDEAN, Space, as_space
-from ..spaces.distributed import space_of
-from .guards import Bound, blaming, guarded, labelled
+from ..spaces.layout import Layout, admits, as_point
+from .guards import affine_set, blaming, guarded, named
+from .prepared import Prepared
+
+_HOOKS, _METHODS = ("is_affine", "is_entrywise"), ("resolve", "project")
 
 
 class Resolvent(ABC):
@@ -24,12 +27,25 @@ class Resolvent(ABC):
     ----------
     space : Space, optional
         The space in which A is monotone; Euclidean by default.
+
+    Attributes
+    ----------
+    is_entrywise : bool
+        Whether entry i of the resolvent depends only on entry i of x. A subclass that overrides
+        `resolve` or `project` does not inherit it.
     """
 
     space: Space = EUCLIDEAN
+    is_entrywise: bool = False
 
     def __init__(self, *, space: Space | None = None) -> None:
         self.space = as_space(space)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for hook in _HOOKS:
+            if getattr(cls, hook, None) is True and not still_holds(cls, hook, *_METHODS):
+                setattr(cls, hook, False)
 
     @abstractmethod
     def resolve(self, x: Array, step: float = 1.0) -> Array:
@@ -43,7 +59,15 @@ class Projector(Resolvent):
     """A closed convex set C. The resolvent of its normal cone is P_C at every step.
 
     A subclass defines `project` and nothing else.
+
+    Attributes
+    ----------
+    is_affine : bool
+        Whether C is an affine subspace, which opens the Krylov routes. Random vectors test the
+        claim. A subclass that overrides `resolve` or `project` does not inherit it.
     """
+
+    is_affine: bool = False
 
     @abstractmethod
     def project(self, x: Array) -> Array:
@@ -54,55 +78,43 @@ class Projector(Resolvent):
         return self.project(x)
 
 
-class Builtin(Resolvent):
-    """An operator of the catalogue. Solvers bind it once and then call it without checks."""
+@dataclass(frozen=True)
+class Definition:
+    """The insides of an entry of the catalogue."""
 
-    _affine = False  # whether the resolvent is an affine map
-    _complex = False  # whether it makes real vectors complex
-    _local = False  # whether it can run on the local parts of distributed vectors
-    _shape: tuple[int, ...] | None = None  # of its points, where it knows that
+    prepare: Callable[[Layout], Any]  # checks that the layout fits, and returns a term for it
+    shape: tuple[int, ...] | None = None  # of its points, where it knows that
+    is_complex: bool = False  # whether it makes real points complex
+    distributes: bool = False  # whether it asks the layout for all that spans several entries
+    is_translate: bool = False  # of an affine set: whether it may miss 0
+    members: Any = None  # of an intersection
 
-    def __init__(self, space: Space | None, *shown: Any) -> None:
-        super().__init__(space=space)
-        self._shown = ", ".join(map(describe, shown))
-        self._cache = Cache()
 
-    @abstractmethod
-    def _bind(self, like: Array) -> Bound:
-        """Check that points such as `like` fit, and return the resolvent for them."""
+class Entry(Constructed):
+    """An entry of the catalogue: the call that makes it, and its definition."""
 
-    def _steepness(self, like: Array) -> tuple[float, float]:
-        """Return typical sizes of ‖Ax − Ay‖/‖x − y‖ and of ‖Ax‖, to choose a first step."""
-        return 0.0, 0.0
-
-    def _noise(self, like: Array) -> float:
-        """Return the relative error of one call, where it exceeds rounding."""
-        return 0.0
-
-    def _distribute(self, space: Space) -> Self:
-        """Return this Euclidean operator for distributed vectors."""
-        if not self._local:
-            raise TypeError(
-                "it cannot run distributed, because it needs the whole vector or a serial matrix; "
-                "use a pylops-mpi operator in Kernel, Range or AffineSet, or your own resolvent"
-            )
-        twin = copy.copy(self)
-        twin.space, twin._cache = space, Cache()
-        return twin
-
-    def resolve(self, x: Any, step: float = 1.0) -> Any:
-        step = positive(step, "step")
-        operator = in_space(self, space_of(x)) if is_distributed(x) else self
-        point = as_point(x, "x", operator.space, self._complex)
-        key = point.shape, point.dtype
-        call = operator._cache.get("bound", lambda: operator._bind(point), key)
-        return operator.space._export(call(point, step), x)
+    def __init__(self, recipe: partial[Any], space: Space | None, definition: Definition) -> None:
+        self.space = as_space(space)
+        construct(self, recipe, definition)
 
     def __repr__(self) -> str:
-        space = [] if self.space == EUCLIDEAN else [f"space={self.space!r}"]
-        return (
-            f"{type(self).__name__.lstrip('_')}({', '.join(filter(None, [self._shown, *space]))})"
-        )
+        recipe, name = recipe_of(self), type(self).__name__
+        shown = [describe(argument) for argument in recipe.args if argument is not None]
+        if "space" in recipe.keywords and self.space != EUCLIDEAN:
+            shown.append(f"space={self.space!r}")
+        return f"{recipe.func.__name__ if name[0] == '_' else name}({', '.join(shown)})"
+
+
+class Builtin(Entry, Resolvent):
+    """An operator of the catalogue."""
+
+    def resolve(self, x: Any, step: float = 1.0) -> Any:
+        """Return (Id + step·A)⁻¹x."""
+        step, definition = positive(step, "step"), definition_of(self)
+        point, layout = as_point(x, "x", self.space, definition.is_complex, movable=True)
+        key = layout.key, layout.dtype
+        prepared = cache_of(self).get("prepared", partial(_as_defined, self, layout), key)
+        return layout.export(prepared.resolve(point, step), x)
 
 
 class BuiltinSet(Builtin, Projector):
@@ -113,89 +125,84 @@ class BuiltinSet(Builtin, Projector):
         return Builtin.resolve(self, x)
 
     def resolve(self, x: Any, step: float = 1.0) -> Any:
+        """Return ``project(x)``."""
         positive(step, "step")
         return self.project(x)
 
 
-def builtin(operator: object) -> Builtin | None:
-    """Return the operator if it is from the catalogue and no user has overridden its methods."""
-    if not isinstance(operator, Builtin) or {"resolve", "project"} & vars(operator).keys():
-        return None
-    kind = type(operator)
-    own = kind.resolve in (Builtin.resolve, BuiltinSet.resolve)
-    return (
-        operator if own and getattr(kind, "project", None) in (None, BuiltinSet.project) else None
+_UNKNOWN = Definition(lambda layout: None)
+_CATALOGUE_METHODS = Builtin.resolve, BuiltinSet.resolve, BuiltinSet.project
+
+
+def definition_of(operator: object) -> Definition:
+    """Return the definition of an entry of the catalogue or of its subclass, else an empty one."""
+    return (insides_of(operator) if isinstance(operator, Entry) else None) or _UNKNOWN
+
+
+def runs_own_code(operator: object) -> bool:
+    """Tell whether a user has written or overridden the operator's methods."""
+    methods = [getattr(operator, name) for name in _METHODS if hasattr(operator, name)]
+    foreign = any(getattr(m, "__func__", None) not in _CATALOGUE_METHODS for m in methods)
+    return isinstance(operator, Resolvent) and foreign
+
+
+def promises(operator: object, hook: str) -> bool:
+    """Tell whether a hook is set, and no method has been replaced since."""
+    return getattr(operator, hook, False) in (True,) and still_holds(operator, hook, *_METHODS)
+
+
+def prepare(operator: Any, layout: Layout, label: str = "") -> Any:
+    """Return the term for any entry of a solver's list. Its errors start with `label`."""
+    with blaming(label):
+        if not admits(layout.space, operator.space):
+            raise ValueError(f"it is in {operator.space!r}, but the point in {layout.space!r}")
+        own = runs_own_code(operator)
+        term = _as_written(operator, layout) if own else _as_defined(operator, layout)
+        if not isinstance(term, Prepared):
+            return replace(term, label=label)
+    is_set = isinstance(operator, Projector)
+    if is_set and not term.is_flat and term.parts is None and promises(operator, "is_affine"):
+        term = affine_set(term.resolve, layout)
+    entrywise = promises(operator, "is_entrywise")
+    return named(term, label, is_set=is_set, is_entrywise=entrywise, operator=operator)
+
+
+def _as_defined(operator: Any, layout: Layout) -> Any:
+    definition = definition_of(operator)
+    if not (layout.is_serial or definition.distributes or _was_entrywise(operator)):
+        layout.require_serial()
+    return definition.prepare(layout)
+
+
+def _as_written(operator: Resolvent, layout: Layout) -> Prepared:
+    """Return a user's resolvent. It gets local parts, where an inherited method must be right."""
+    if isinstance(operator, Entry) and not layout.is_serial and not _was_entrywise(operator):
+        _as_defined(operator, layout)
+        if operator.space != layout.space:
+            raise TypeError(
+                "it cannot run distributed, because its inherited methods would act on each rank "
+                "alone; give it space=hb.mpi.Distributed()"
+            )
+    return Prepared(guarded(operator.resolve, layout))
+
+
+def _was_entrywise(operator: object) -> bool:
+    """Tell whether an operator, or the part of the catalogue that it extends, is entrywise."""
+    return promises(operator, "is_entrywise") or any(
+        issubclass(kind, Entry)
+        and kind.__module__.startswith("hilbert.")
+        and promises(kind, "is_entrywise")
+        for kind in type(operator).__mro__
     )
 
 
-def makes_complex(operator: object) -> bool:
-    """Tell whether an operator's own numbers are complex."""
-    return bool(getattr(operator, "_complex", False) is True)
-
-
-def as_point(x: Any, name: str, space: Space, complex_data: bool) -> Array:
-    """Return a checked copy of a user's point, with at least one axis."""
-    if is_distributed(x) and not space._distributed:
-        raise TypeError(f"{name} is distributed; give the operators space=hb.mpi.Distributed()")
-    point = np.atleast_1d(as_array(x, name))
-    if space._size(point) == 0:
-        raise ValueError(f"{name} is empty")
-    space._check(point)
-    if complex_data or space._complex:
-        point = point.astype(np.result_type(point, 1j), copy=False)
-    return point
-
-
-def in_space(operator: Any, space: Space) -> Any:
-    """Return the operator for a distributed space, if it is Euclidean or already there."""
-    if operator.space == space or operator.space != EUCLIDEAN:
-        return operator
-    if isinstance(operator, Resolvent) and builtin(operator) is None:
-        return (_OnLocalSet if isinstance(operator, Projector) else _OnLocalParts)(operator, space)
-    return operator._distribute(space)
-
-
-class _OnLocalParts(Builtin):
-    """A user's resolvent, applied to each rank's part."""
-
-    def __init__(self, operator: Resolvent, space: Space) -> None:
-        super().__init__(space, operator)
-        self._operator = operator
-
-    def _bind(self, like: Array) -> Bound:
-        return guarded(self._operator.resolve, like, self.space)
-
-    def __repr__(self) -> str:
-        return repr(self._operator)
-
-
-class _OnLocalSet(_OnLocalParts, BuiltinSet):
-    pass
-
-
-def bind(operator: Resolvent, like: Array, label: str | None = None) -> Bound:
-    """Return any operator's resolvent for points such as `like`; errors start with `label`."""
-    own = builtin(operator)
-    with blaming(label):
-        operator.space._check(like)
-        call = guarded(operator.resolve, like, operator.space) if own is None else own._bind(like)
-    return call if label is None else labelled(call, label)
-
-
-def diagonal_weights(operator: Builtin, like: Array, why: str) -> Array | None:
-    """Return the metric's diagonal in the shape of `like`, or None if it is Euclidean."""
-    if operator.space._euclidean:
+def diagonal_weights(layout: Layout, name: str, why: str) -> Array | None:
+    """Return the metric's diagonal in the shape of the points, or None if it is Euclidean."""
+    if layout.is_euclidean:
         return None
-    weights = operator.space._weights(like.size)
-    if weights is None:
+    if layout.weights is None:
         raise ValueError(
-            f"{type(operator).__name__} needs a diagonal metric, not {operator.space!r}: {why}; "
-            "use Weighted(w), for example with a lumped mass"
+            f"{name} needs a diagonal metric, not {layout.space!r}: {why}; use Weighted(w), for "
+            "example with a lumped mass, or a space whose as_matrix is diagonal"
         )
-    return weights.reshape(like.shape)
-
-
-def real_only(operator: Builtin, like: Array) -> None:
-    """Refuse complex points."""
-    if like.dtype.kind == "c":
-        raise TypeError(f"{type(operator).__name__} compares entries, so it needs real points")
+    return layout.weights.reshape(layout.shape)

@@ -2,129 +2,92 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, as_array, count, fitted, positive
-from ..spaces.base import EUCLIDEAN, Space
-from ..spaces.product import Blocks, power
+from ..arguments import Array, count, positive
+from ..spaces.base import Space
+from ..spaces.layout import Layout, as_parameter
+from ..spaces.product import Product
+from . import flat
 from .adapters import as_resolvents, asresolvent, common_space, labels_of
-from .base import Builtin, BuiltinSet, Projector, Resolvent, bind, builtin, in_space, makes_complex
-from .flat import as_flat
-from .guards import Bound
+from .base import (
+    Builtin,
+    BuiltinSet,
+    Definition,
+    Projector,
+    Resolvent,
+    definition_of,
+    prepare,
+    promises,
+)
+from .prepared import Prepared, ResolventMap, Steepness
 
 
-class Zero(Builtin):
-    """The zero operator, whose resolvent is the identity."""
-
-    _affine = _local = True
-
-    def _bind(self, like: Array) -> Bound:
-        return lambda x, step: x
-
-
-class _Changed(Builtin):
-    """An operator made from another one and a vector."""
-
-    _local = True
-
-    def __init__(self, operator: Any, factor: float = 1.0, vector: Any = 0.0) -> None:
-        self._inner, self._factor = asresolvent(operator), factor
-        self._vector = as_array(vector, "the vector")
-        shown = [factor] * (factor != 1) + [self._vector] * bool(self._vector.any())
-        super().__init__(self._inner.space, self._inner, *shown)
-        own = builtin(self._inner)
-        self._affine, self._shape = (own._affine, own._shape) if own else (False, None)
-        self._complex = makes_complex(self._inner) or self._vector.dtype.kind == "c"
-
-    def _formula(self, J: Bound, v: Array, x: Array, step: float) -> Array:
-        raise NotImplementedError
-
-    def _bind(self, like: Array) -> Bound:
-        J = bind(self._inner, like)
-        v = self.space._together(
-            lambda: fitted(self._vector.astype(like.dtype), like, "the vector")
-        )
-        return lambda x, step: self._formula(J, v, x, step)
-
-    def _steepness(self, like: Array) -> tuple[float, float]:
-        own = builtin(self._inner)
-        return own._steepness(like) if own else (0.0, 0.0)
-
-    def _noise(self, like: Array) -> float:
-        own = builtin(self._inner)
-        return own._noise(like) if own else 0.0
-
-    def _distribute(self, space: Space) -> Self:
-        twin = super()._distribute(space)
-        twin._inner = in_space(self._inner, space)
-        return twin
-
-
-class _Scaled(_Changed):
-    def _formula(self, J: Bound, v: Array, x: Array, step: float) -> Array:
-        return J(x, step * self._factor)
-
-    def _steepness(self, like: Array) -> tuple[float, float]:
-        curvature, slope = super()._steepness(like)
-        return self._factor * curvature, self._factor * slope
-
-
-class _Translated(_Changed):
-    def _formula(self, J: Bound, v: Array, x: Array, step: float) -> Array:
-        return J(x - v, step) + v
-
-
-class _TranslatedSet(_Translated, BuiltinSet):
+class _Derived(Builtin):
     pass
 
 
-class _PlusIdentity(_Changed):
-    def _formula(self, J: Bound, v: Array, x: Array, step: float) -> Array:
-        pull = step * self._factor
-        x += pull * v
-        x *= 1 / (1 + pull)
-        return J(x, step / (1 + pull))
-
-    def _steepness(self, like: Array) -> tuple[float, float]:
-        curvature, slope = super()._steepness(like)
-        return curvature + self._factor, slope
+class _DerivedSet(BuiltinSet):
+    pass
 
 
-class _PlusConstant(_Changed):
-    def _formula(self, J: Bound, v: Array, x: Array, step: float) -> Array:
-        return J(x - step * v, step)
+def _derived(
+    recipe: partial[Any], space: Space, definition: Definition, parts: list[Any], sets: bool
+) -> Resolvent:
+    """Return an operator with the hooks that all its parts have."""
+    operator = (_DerivedSet if sets else _Derived)(recipe, space, definition)
+    for hook in ("is_entrywise", "is_affine")[: 1 + sets]:
+        setattr(operator, hook, all(promises(part, hook) for part in parts))
+    return operator
 
-    def _steepness(self, like: Array) -> tuple[float, float]:
-        curvature, slope = super()._steepness(like)
-        constant = np.broadcast_to(fitted(self._vector, like, "the vector"), like.shape)
-        return curvature, slope + self.space.norm(constant)
+
+def _changed(
+    maker: Any, rule: Callable[..., Prepared], operator: Any, *arguments: Any
+) -> Resolvent:
+    """Return the operator that `rule` makes from the record of another."""
+    operator = asresolvent(operator)
+    inner = definition_of(operator)
+    definition = Definition(
+        lambda layout: rule(prepare(operator, layout), layout, *arguments),
+        inner.shape,
+        inner.is_complex or any(map(np.iscomplexobj, arguments)),
+        distributes=True,
+    )
+    sets = rule is flat.translated and isinstance(operator, Projector)
+    recipe = partial(maker, operator, *arguments)
+    return _derived(recipe, operator.space, definition, [operator], sets)
 
 
-class _Inverse(_Changed):
-    def _formula(self, J: Bound, v: Array, x: Array, step: float) -> Array:
-        return x - step * J(x / step, 1 / step)
-
-    def _steepness(self, like: Array) -> tuple[float, float]:
-        curvature, _ = super()._steepness(like)
-        return 1 / curvature if curvature else 0.0, 0.0
+def _like(A: Prepared, resolve: ResolventMap, steepness: Callable[..., Any]) -> Prepared:
+    """Return a record as accurate as A's, whose steepness is a function of A's."""
+    return Prepared(
+        resolve, is_entrywise=A.is_entrywise, is_affine=A.is_affine, noise=A.noise, label=A.label,
+        steepness=lambda: Steepness(*steepness(*A.steepness())),
+    )  # fmt: skip
 
 
 def scale(operator: Any, factor: float) -> Resolvent:
     """Return factor·A, for factor > 0. Its resolvent at step s is that of A at step factor·s."""
     operator, factor = asresolvent(operator), positive(factor, "factor")
-    return operator if isinstance(operator, Projector) else _Scaled(operator, factor)
+    return (
+        operator if isinstance(operator, Projector) else _changed(scale, _times, operator, factor)
+    )
+
+
+def _times(A: Prepared, layout: Layout, c: float) -> Prepared:
+    return _like(A, lambda x, step: A.resolve(x, step * c), lambda a, b: (c * a, c * b))
 
 
 def translate(operator: Any, v: Any) -> Resolvent:
     """Return x ↦ A(x − v), with resolvent x ↦ v + J(x − v). A set C becomes v + C."""
-    operator = asresolvent(operator)
-    if flat := as_flat(operator):
-        return flat.translate(v)
-    return (_TranslatedSet if isinstance(operator, Projector) else _Translated)(operator, vector=v)
+    if isinstance(operator, flat.Flat):
+        return operator.translate(v)
+    return _changed(translate, flat.translated, operator, as_parameter(v, "v"))
 
 
 def add_identity(operator: Any, weight: float, center: Any = 0.0) -> Resolvent:
@@ -132,17 +95,45 @@ def add_identity(operator: Any, weight: float, center: Any = 0.0) -> Resolvent:
 
     Its resolvent at step s is x ↦ J_{s/(1 + sw)}((x + sw·center)/(1 + sw)).
     """
-    return _PlusIdentity(operator, positive(weight, "weight", or_zero=True), center)
+    weight, center = positive(weight, "weight", or_zero=True), as_parameter(center, "center")
+    return _changed(add_identity, plus_identity, operator, weight, center)
+
+
+def plus_identity(A: Prepared, layout: Layout, weight: float, center: Array) -> Prepared:
+    """Return the record of x ↦ Ax + weight·(x − center)."""
+    center = layout.fit(center.astype(layout.dtype, copy=False), "center")
+
+    def resolve(x: Array, step: float) -> Array:
+        share = step * weight
+        x += share * center
+        x *= 1 / (1 + share)
+        return A.resolve(x, step / (1 + share))
+
+    return _like(A, resolve, lambda curvature, slope: (curvature + weight, slope))
 
 
 def add_constant(operator: Any, c: Any) -> Resolvent:
     """Return x ↦ Ax + c, which adds ⟨c, x⟩ to a function. Its resolvent is x ↦ J_s(x − sc)."""
-    return _PlusConstant(operator, vector=c)
+    return _changed(add_constant, _plus_constant, operator, as_parameter(c, "c"))
+
+
+def _plus_constant(A: Prepared, layout: Layout, c: Array) -> Prepared:
+    c = np.broadcast_to(layout.fit(c.astype(layout.dtype), "c"), layout.shape)
+    return _like(
+        A, lambda x, step: A.resolve(x - step * c, step), lambda a, b: (a, b + layout.norm(c))
+    )
 
 
 def inverse(operator: Any) -> Resolvent:
     """Return A⁻¹, which is ∂f* for A = ∂f. Its resolvent is x ↦ x − s·J_{1/s}(x/s) (Moreau)."""
-    return _Inverse(operator)
+    return _changed(inverse, _inverted, operator)
+
+
+def _inverted(A: Prepared, layout: Layout) -> Prepared:
+    def resolve(x: Array, step: float) -> Array:
+        return x - step * A.resolve(x / step, 1 / step)
+
+    return _like(A, resolve, lambda curvature, slope: (curvature and 1 / curvature, 0.0))
 
 
 def reflection(operator: Any) -> Callable[..., Array]:
@@ -150,57 +141,16 @@ def reflection(operator: Any) -> Callable[..., Array]:
 
     It is nonexpansive but not firmly so, and so is a plain function and no `Resolvent`.
     """
-    return _Reflection(operator).resolve
+    return reflected(operator).resolve
 
 
-class _Reflection(_Changed):
-    def _formula(self, J: Bound, v: Array, x: Array, step: float) -> Array:
-        return 2 * J(x.copy(), step) - x
+def reflected(operator: Any) -> Resolvent:
+    """Return an object whose `resolve` is 2J − Id."""
 
+    def rule(A: Prepared, layout: Layout) -> Prepared:
+        return Prepared(lambda x, step: 2 * A.resolve(x.copy(), step) - x)
 
-class _Product(Builtin):
-    def __init__(self, operators: list[Resolvent], sizes: list[int] | None) -> None:
-        self._operators, self._labels = operators, labels_of(operators, "block")
-        self._sizes, spaces = sizes, [operator.space for operator in operators]
-        if sizes is None:
-            space = power(common_space(operators, self._labels))
-        else:
-            plain = all(space == EUCLIDEAN for space in spaces)
-            space = EUCLIDEAN if plain else Blocks(spaces, [(size,) for size in sizes])
-        super().__init__(space, *operators)
-        self._affine = all((own := builtin(operator)) and own._affine for operator in operators)
-        self._complex = any(map(makes_complex, operators))
-
-    def _parts(self, like: Array) -> list[tuple[Resolvent, slice]]:
-        sizes = self._sizes or [1] * len(self._operators)
-        if len(like) != sum(sizes):
-            raise ValueError(
-                f"its blocks need a first axis of {sum(sizes)}, not shape {like.shape}"
-            )
-        ends = itertools.pairwise([0, *itertools.accumulate(sizes)])
-        cuts: list[Any] = [
-            a if self._sizes is None and like.ndim > 1 else slice(a, b) for a, b in ends
-        ]
-        return list(zip(self._operators, cuts, strict=True))
-
-    def _bind(self, like: Array) -> Bound:
-        parts = zip(self._parts(like), self._labels, strict=True)
-        calls = [(bind(operator, like[cut], label), cut) for (operator, cut), label in parts]
-
-        def call(x: Array, step: float) -> Array:
-            for J, cut in calls:
-                x[cut] = J(x[cut], step)
-            return x
-
-        return call
-
-    def _noise(self, like: Array) -> float:
-        parts = ((builtin(operator), cut) for operator, cut in self._parts(like))
-        return max((own._noise(like[cut]) for own, cut in parts if own), default=0.0)
-
-
-class _ProductSet(_Product, BuiltinSet):
-    pass
+    return _changed(reflected, rule, operator)
 
 
 def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Resolvent:
@@ -214,8 +164,38 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
         The lengths of the blocks along the first axis. By default block i is ``x[i]``.
     """
     blocks = as_resolvents(operators, "operators")
-    lengths = None if sizes is None else [count(size, "each size", 1) for size in sizes]
-    if lengths is not None and len(lengths) != len(blocks):
-        raise ValueError(f"there are {len(blocks)} operators but {len(lengths)} sizes")
+    labels, spaces = labels_of(blocks, "block"), [block.space for block in blocks]
+    sizes = None if sizes is None else [count(size, "each size", 1) for size in sizes]
+    if sizes is None:
+        space, length = Product([common_space(blocks, labels)]), len(blocks)
+    elif len(sizes) == len(blocks):
+        space, length = Product(spaces, [(size,) for size in sizes]), sum(sizes)
+    else:
+        raise ValueError(f"there are {len(blocks)} operators but {len(sizes)} sizes")
+
+    def prepared(layout: Layout) -> Prepared:
+        if layout.shape[0] != length:
+            raise ValueError(f"its blocks need a first axis of {length}, not shape {layout.shape}")
+        parts = zip(blocks, space.split(np.broadcast_to(0, layout.shape)), labels, strict=True)
+        terms = [prepare(A, Layout(A.space, x.shape, layout.dtype), name) for A, x, name in parts]
+
+        def resolve(x: Array, step: float) -> Array:
+            for A, part in zip(terms, space.split(x), strict=True):
+                part[...] = A.resolve(part, step)
+            return x
+
+        affine = all(A.is_affine for A in terms)
+        return Prepared(resolve, is_affine=affine, noise=lambda: max(A.noise() for A in terms))
+
+    definition = Definition(prepared, None, any(definition_of(A).is_complex for A in blocks))
     sets = all(isinstance(block, Projector) for block in blocks)
-    return (_ProductSet if sets else _Product)(blocks, lengths)
+    return _derived(partial(product, blocks, sizes), space.simplified(), definition, blocks, sets)
+
+
+def as_operator(term: Prepared, space: Space) -> Resolvent:
+    """Return a `Resolvent` for a record, as the constructor of a scheme needs."""
+    if isinstance(term.operator, Resolvent) and term.operator.space == space:
+        return term.operator
+    definition = Definition(lambda layout: replace(term, label=""), distributes=True)
+    kind = _DerivedSet if term.is_set else _Derived
+    return kind(partial(asresolvent, term.label), space, definition)

@@ -2,99 +2,104 @@
 
 from __future__ import annotations
 
-import copy
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..arguments import Array, as_array, count, positive
-from ..linear.operator import adapt, conjugate_transpose
+from ..driver import finish
+from ..linear.maps import LinearMap, conjugate_transpose
+from ..linear.operator import adapt, as_map
 from ..linear.system import System
 from ..numerics.cache import Cache
 from ..numerics.vectors import double, epsilon
-from ..progress import SLACK, Tolerance, default_rtol, finish
+from ..progress import SLACK, Tolerance, default_rtol
 from ..spaces.base import Space
-from .flat import Complement, EquationForm, Flat
-from .guards import Bound
+from ..spaces.layout import Layout, as_parameter, count_in, is_serial
+from .base import Definition
+from .flat import Flat, complemented
+from .prepared import EquationForm, Prepared, ResolventMap, subspace
 
-_INNER_RTOL = 1e-12
-_INNER_ITERATIONS = 20_000
+# Tight enough for an outer solve to reach its own tolerance through these.
+_INNER_RTOL, _INNER_ITERATIONS = 1e-12, 20_000
 _ADVICE = (
     "the rows are nearly dependent, or a Krylov solve needs a preconditioner=, a larger "
     "max_iterations= or a looser rtol= on this set"
 )
 
 
-class Equations(Flat):
-    """{x : Ax = b} for a prepared system."""
+@dataclass(frozen=True)
+class InnerSolve:
+    """The options of the solve inside one set's projector."""
 
-    def __init__(
-        self,
-        system: System,
-        b: Array | None = None,
-        rtol: float | None = None,
-        max_iterations: int = _INNER_ITERATIONS,
-    ) -> None:
-        operator = system.operator
-        super().__init__(system.space, operator, *([] if b is None else [b]))
-        self._system, self._shape = system, operator.dims
-        self._rtol = None if rtol is None else positive(rtol, "rtol")
-        self._max_iterations = count(max_iterations, "max_iterations", 1)
-        self._complex = operator.dtype.kind == "c" and operator.clinear
-        self._precision = system.precision
-        self._homogeneous = b is None or not self.space._total(b.any())
-        self._b = None if b is None or self._homogeneous else double(b)
-        if b is not None:
-            self._complex |= b.dtype.kind == "c" and operator.clinear
-            self._precision = max(self._precision, epsilon(b.dtype))
+    preconditioner: Any = None
+    rtol: float | None = None
+    max_iterations: int = _INNER_ITERATIONS
 
-    def _parallel(self) -> Self:
-        twin = copy.copy(self)
-        twin._b, twin._homogeneous, twin._cache = None, True, Cache()
-        return twin
+    def __post_init__(self) -> None:
+        count(self.max_iterations, "max_iterations", 1)
+        if self.rtol is not None:
+            positive(self.rtol, "rtol")
 
-    def _equations(self, like: Array) -> EquationForm:
-        return self._system, self._b
 
-    def _noise(self, like: Array) -> float:
-        if self._system.direct() is not None:
-            return 0.0
-        rounding = max(rows.noise for rows in self._system.rows(like, None))
-        return max((self._rtol or _INNER_RTOL) / 10, rounding)
+def solution_set(
+    equations: EquationForm, layout: Layout, precision: float, options: InnerSolve
+) -> Prepared:
+    """Return the record of {x : Ax = b}."""
+    (system, b), shape, dtype, rtol = equations, layout.shape, layout.dtype, options.rtol
+    limit = SLACK * max(default_rtol(dtype), rtol or 0.0)
+    aim = rtol or _INNER_RTOL * (default_rtol(dtype) / default_rtol(float))
+    data = max(precision, default_rtol(dtype) / 30)  # so that gaps below rtol do not count
 
-    def _bind(self, like: Array) -> Bound:
-        system, b, shape, dtype = self._system, self._b, like.shape, like.dtype
-        size = self.space._size(like)
-        if size != system.operator.shape[1]:
-            raise ValueError(
-                f"it holds points of size {system.operator.shape[1]}, but this point has shape "
-                f"{shape} and size {size}"
-            )
-        if not system.explicit:
-            system.rows(like, b)  # finds a wrong adjoint before any iteration
-        limit = SLACK * max(default_rtol(dtype), self._rtol or 0.0)
-        aim = self._rtol or _INNER_RTOL * (default_rtol(dtype) / default_rtol(float))
-        data = max(self._precision, default_rtol(dtype) / 30)
+    def projector(b: Array | None) -> ResolventMap:
         shortcut = None
 
-        def call(x: Array, step: float) -> Array:
+        def project(x: Array, step: float) -> Array:
             nonlocal shortcut
             if shortcut is not None:
                 y, error, gap = shortcut(x.ravel())
                 if error <= limit and not gap:
                     return y.reshape(shape).astype(dtype, copy=False)
-            tolerance = Tolerance(aim, limit, self.space.norm(x), data=data)
-            run = system.run(x, b, tolerance, self._max_iterations)
-            y = finish(run, self._max_iterations, _ADVICE)
-            direct = system.direct()
-            if shortcut is None and direct is not None:
-                shortcut = direct.bind(b)
+            tolerance = Tolerance(aim, limit, layout.norm(x), data=data)
+            run = system.run(x, b, tolerance, options.max_iterations)
+            y = finish(run, x, options.max_iterations, _ADVICE)
+            if shortcut is None and system.factor is not None:
+                shortcut = system.factor.projector(b)
             return y.astype(dtype, copy=False)
 
-        return call
+        return project
+
+    def noise() -> float:
+        if system.factor is not None:
+            return 0.0
+        return max((rtol or _INNER_RTOL) / 10, *(rows.noise for rows in system.rows(dtype, None)))
+
+    parallel = subspace(projector(None), equations=equations, noise=noise, precision=precision)
+    return parallel if b is None else replace(parallel, resolve=projector(b))
 
 
-class AffineSet(Equations):
+def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = False) -> Definition:
+    """Define {x : Ax = b}, or the `span` of the rows."""
+    cache = Cache()
+    precision = max(epsilon(A.dtype), 0.0 if b is None else epsilon(b.dtype))
+    is_complex = A.is_complex or (A.clinear and b is not None and b.dtype.kind == "c")
+    b = double(b).ravel() if b is not None and count_in(b, A.domain) else None
+
+    def prepare(layout: Layout) -> Prepared:
+        A.check_domain(layout)
+        build = partial(System, A, layout.double(), options.preconditioner, span)
+        system = cache.get("system", build, layout.key)
+        if A.matrix() is None:
+            system.rows(layout.dtype, b)  # finds a wrong adjoint before any iteration
+        solutions = solution_set(EquationForm(system, b), layout, precision, options)
+        return complemented(solutions) if span else solutions
+
+    return Definition(prepare, A.dims, is_complex, True, b is not None)
+
+
+class AffineSet(Flat):
     """The set {x : Ax = b}. Its projector is x ↦ x − A*(AA*)†(Ax − b).
 
     A dense A gets an orthogonal factorisation. A sparse one is factored once and refined, unless
@@ -130,15 +135,17 @@ class AffineSet(Equations):
         rtol: float | None = None,
         max_iterations: int = _INNER_ITERATIONS,
     ) -> None:
-        operator, target = adapt(A, "A", domain=space), as_array(b, "b")
-        if target.ndim == 0 and not operator.domain._distributed:
-            target = np.full(operator.shape[0], target)
-        if operator.domain._size(target) != operator.shape[0]:
-            raise ValueError(f"A has {operator.shape[0]} rows, but b has shape {target.shape}")
-        super().__init__(System(operator, preconditioner), target.ravel(), rtol, max_iterations)
+        A, b = adapt(A, "A", domain=space), as_parameter(b, "b")
+        options = InnerSolve(preconditioner, rtol, max_iterations)
+        if b.ndim == 0 and is_serial(A.domain):
+            b = np.full(A.shape[0], b)
+        if count_in(np.ones(b.size), A.domain) != A.shape[0]:
+            raise ValueError(f"A has {A.shape[0]} rows, but b has shape {b.shape}")
+        recipe = partial(AffineSet, A, b, space=A.domain, **vars(options))
+        super().__init__(recipe, A.domain, _define(as_map(A), b, options))
 
 
-class Kernel(Equations):
+class Kernel(Flat):
     """The subspace {x : Ax = 0}. Its projector is Id − A*(AA*)†A.
 
     Parameters
@@ -158,11 +165,12 @@ class Kernel(Equations):
         rtol: float | None = None,
         max_iterations: int = _INNER_ITERATIONS,
     ) -> None:
-        system = System(adapt(A, "A", domain=space), preconditioner)
-        super().__init__(system, None, rtol, max_iterations)
+        A, options = adapt(A, "A", domain=space), InnerSolve(preconditioner, rtol, max_iterations)
+        recipe = partial(Kernel, A, space=A.domain, **vars(options))
+        super().__init__(recipe, A.domain, _define(as_map(A), None, options))
 
 
-class Range(Complement):
+class Range(Flat):
     """The span of the columns of B. Its projector is B(B*B)†B*.
 
     Parameters
@@ -188,6 +196,7 @@ class Range(Complement):
             B = as_array(B, "B")
         if len(getattr(B, "shape", ())) == 1:
             B = B.reshape(-1, 1)
-        operator = adapt(B, "B", codomain=space)
-        system = System(conjugate_transpose(operator), preconditioner, lifted=True)
-        super().__init__(Equations(system, None, rtol, max_iterations), operator)
+        B, options = adapt(B, "B", codomain=space), InnerSolve(preconditioner, rtol, max_iterations)
+        recipe = partial(Range, B, space=B.codomain, **vars(options))
+        rows = conjugate_transpose(as_map(B))
+        super().__init__(recipe, B.codomain, _define(rows, None, options, span=True))

@@ -1,25 +1,29 @@
-"""Calling users' code safely, and naming the operator behind an error."""
+"""Calling users' code safely, testing what it claims, and naming the operator behind an error."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from ..arguments import Array
-from ..errors import SolverError
-from ..numerics.vectors import all_finite
-from ..spaces.base import Space
+from ..numerics.vectors import all_finite, epsilon
+from ..progress import EPS
+from ..spaces.layout import Layout
+from .prepared import Prepared, ResolventMap
 
-# (x, step) ↦ J(x) for one shape and dtype. It may overwrite x; the caller owns the result.
-Bound: TypeAlias = Callable[[Array, float], Array]
+# A few calls of an exact projector leave a relative defect of up to this many machine epsilons.
+_ROUNDING = 50
 
 
-def guarded(function: Callable[[Array, float], Any], like: Array, space: Space) -> Bound:
+def guarded(function: Callable[[Array, float], Any], layout: Layout) -> ResolventMap:
     """Check what a user's function returns, and copy it over x, out of the function's reach."""
-    shape, dtype = like.shape, like.dtype
+    shape, dtype = layout.shape, layout.dtype
 
     def call(x: Array, step: float) -> Array:
         y = function(x, step)
@@ -38,37 +42,90 @@ def guarded(function: Callable[[Array, float], Any], like: Array, space: Space) 
             raise ValueError("it returned NaN or infinity; every entry must be finite")
         return x
 
-    if space._distributed:
-        return lambda x, step: space._together(lambda: call(x, step))
-    return call
+    if layout.is_serial:
+        return call
+    return lambda x, step: layout.collectively(lambda: call(x, step))
 
 
-def labelled(call: Bound, label: str) -> Bound:
+def projector_noise(
+    project: ResolventMap, layout: Layout, fault: str, precision: float = EPS
+) -> float:
+    """Return how far P is from an orthogonal projector; if it is none, raise with `fault`."""
+    norm, (u, v) = layout.norm, layout.random(2)
+    pu, pv, length = project(u.copy(), 1.0), project(v.copy(), 1.0), norm(u)
+    # An inner product with a random vector sees a defect diluted by the dimension.
+    dilution = math.sqrt(layout.size) / norm(v)
+    defects = {
+        "linear": norm(project(u - 2 * v, 1.0) - pu + 2 * pv) / length / 2,
+        "idempotent": norm(project(pu.copy(), 1.0) - pu) / length,
+        f"self-adjoint in {layout.space!r}, so it is oblique": (
+            abs(layout.inner(pu, v) - layout.inner(u, pv)) * dilution / length
+        ),
+    }
+    rounding, worst = epsilon(layout.dtype), max(defects.values())
+    for quality, defect in defects.items():
+        if not defect <= 10 * math.sqrt(max(rounding, precision)):
+            raise ValueError(fault.format(f"it is not {quality} (relative defect {defect:.1e})"))
+    return worst / 4 if worst > _ROUNDING * rounding else 0.0
+
+
+def affine_set(project: ResolventMap, layout: Layout) -> Prepared:
+    """Return the record of a projector that claims to be affine; `noise` tests the claim."""
+
+    @cache
+    def origin() -> tuple[Array, float]:
+        point = project(np.zeros(layout.shape, layout.dtype), 1.0)
+        return point, layout.norm(point)
+
+    def parallel(x: Array, step: float) -> Array:
+        point, distance = origin()
+        # Px − P0 would cancel for an x much shorter than P0.
+        stretch = max(distance / (layout.norm(x) or math.inf), 1.0) if distance else 1.0
+        return (project(stretch * x, step) - point) / stretch
+
+    fault = "is_affine is set, but x ↦ Px − P0 is no orthogonal projector: {}"
+    noise = cache(lambda: projector_noise(parallel, layout, fault))
+    return Prepared(project, is_set=True, is_affine=True, parallel=parallel, noise=noise)
+
+
+def named(term: Any, label: str, **changes: Any) -> Prepared:
+    """Return a record whose label and errors start with `label`."""
+    if label:
+        resolve = labelled(term.resolve, label)
+        parallel = resolve if term.is_linear else term.parallel and labelled(term.parallel, label)
+        label = f"{label}: {term.label}" if term.label else label
+        changes |= {"resolve": resolve, "parallel": parallel, "label": label}
+    return replace(term, **changes)
+
+
+def labelled(call: Callable[..., Array], label: str) -> Callable[..., Array]:
     """Make the errors of a call start with `label`."""
 
-    def named(x: Array, step: float) -> Array:
+    def blamed(*arguments: Any) -> Array:
         try:
-            return call(x, step)
+            return call(*arguments)
         except Exception as error:
             _blame(error, label)
             raise
 
-    return named
+    return blamed
 
 
 @contextmanager
-def blaming(label: str | None) -> Iterator[None]:
+def blaming(label: str) -> Iterator[None]:
     """Make the errors of a block start with `label`."""
     try:
         yield
     except Exception as error:
-        if label is not None:
-            _blame(error, label)
+        _blame(error, label)
         raise
 
 
 def _blame(error: Exception, label: str) -> None:
-    if type(error) in (ValueError, TypeError, MemoryError) or isinstance(error, SolverError):
+    kind = type(error)
+    if label and (
+        kind in (ValueError, TypeError, MemoryError) or kind.__module__.startswith("hilbert.")
+    ):
         error.args = (f"{label}: {error}",)
-    else:
+    elif label:
         error.add_note(f"raised by {label}")

@@ -2,146 +2,176 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..arguments import Array, as_array, fitted
+from ..arguments import Array, Map, as_array, fitted
 from ..linear import probes
-from ..linear.operator import LinearOperator, adapt
+from ..linear.maps import LinearMap
+from ..linear.operator import adapt, as_map
 from ..numerics import fill, matrices, square
-from ..numerics.factor import Solve
+from ..numerics.cache import Cache
 from ..numerics.matrices import Matrix
-from ..numerics.vectors import as_real, dot, double, epsilon, gaussian
+from ..numerics.vectors import as_real, double, epsilon
 from ..spaces.base import EUCLIDEAN, Space
-from .base import Builtin
-from .guards import Bound
+from ..spaces.layout import Layout
+from .base import Builtin, Definition
+from .prepared import Prepared, Steepness
+
+# Published matrices are often semidefinite only to the digits that were printed.
+_PRINTED = 1e-9
 
 
-class AffineOperator(Builtin):
+class _AffineMap:
     """x ↦ W⁻¹(Sx + c), so that the resolvent solves (W + step·S)y = Wx − step·c.
 
-    W is the metric for a gradient, and the identity otherwise.
+    W is the metric for a gradient, and the identity otherwise. Here S is A, and c the vector.
     """
 
-    _affine = True
-    _gradient = True
+    def __init__(self, A: LinearMap, vector: Array, name: str, is_gradient: bool = True) -> None:
+        self._A, self._is_gradient, self._cache = A, is_gradient, Cache()
+        self._vector = np.broadcast_to(
+            fitted(double(vector).ravel(), A.shape[:1], name), A.shape[0]
+        )
 
-    def __init__(self, A: LinearOperator, vector: Array) -> None:
-        if A.domain._distributed:
-            raise TypeError(
-                f"{type(self).__name__} cannot run distributed, because its resolvent is a serial "
-                "solve; pass its gradient to Forward, or write your own resolvent"
-            )
-        super().__init__(A.domain, A, vector)
-        self._A, self._shape = A, A.dims
-        self._complex = A.clinear and "c" in (A.dtype.kind, vector.dtype.kind)
+    def definition(self) -> Definition:
+        Layout(self._A.domain, ()).require_serial()
+        is_complex = self._A.is_complex or (self._A.clinear and self._vector.dtype.kind == "c")
+        return Definition(self._prepare, self._A.dims, is_complex)
 
-    @abstractmethod
     def _linear(self, x: Array) -> Array:
-        """Return Sx."""
+        return probes.in_field(self._A.forward(x), x.dtype)
 
-    @abstractmethod
-    def _constant(self, like: Array) -> Array:
-        """Return c."""
+    def _constant(self, layout: Layout) -> Array:
+        return self._vector.copy()
 
-    @abstractmethod
     def _stored(self) -> Matrix | None:
         """Return S, if it is worth holding as a matrix."""
+        return self._A.matrix()
 
-    @property
-    def _metric(self) -> Space:
-        return self.space if self._gradient else EUCLIDEAN
+    def _prepare(self, layout: Layout) -> Prepared:
+        self._A.check_domain(layout)
+        constant = self._constant(layout)
+        W = layout if self._is_gradient else Layout(EUCLIDEAN, layout.shape)
 
-    def _check(self, like: Array) -> None:
-        if like.size != self._A.shape[1]:
-            raise ValueError(
-                f"it acts on points of size {self._A.shape[1]}, but this has shape {like.shape}"
-            )
-
-    def _evaluation(self, like: Array) -> tuple[Solve, Array]:
-        """Return the operator's linear part and its value at 0, on flat vectors."""
-        self._check(like)
-        solve = self._metric.solve_metric
-        return lambda x: solve(self._linear(x)), solve(self._constant(like))
-
-    def _steepness(self, like: Array) -> tuple[float, float]:
-        (linear, constant), space = self._evaluation(like), self.space
-        probe = gaussian(space._rng(), like.shape, double(like).dtype)
-        probe /= np.abs(probe)
-        image = linear(probe.ravel()).reshape(like.shape)
-        slope = space.norm(constant.reshape(like.shape))
-        if self._gradient:
-            return max(space.inner(probe, image), 0.0) / space.inner(probe, probe), slope
-        return space.norm(image) / space.norm(probe), slope
-
-    def _noise(self, like: Array) -> float:
-        return square.RESIDUAL if self._A._explicit() is None else 0.0
-
-    def _bind(self, like: Array) -> Bound:
-        self._check(like)
-        constant, metric = self._constant(like), self._metric
-
-        def call(x: Array, step: float) -> Array:
-            solve = self._cache.get("solve", lambda: self._solver(step), step)
-            right = metric.apply_metric(double(x)).ravel() - step * constant
+        def resolve(x: Array, step: float) -> Array:
+            solve = self._cache.get("solve", lambda: self._solver(W, step), (step, W.key))
+            right = W.apply_metric(double(x)).ravel() - step * constant
             return solve(right).reshape(x.shape).astype(x.dtype, copy=False)
 
-        return call
+        def evaluate() -> tuple[Map, Array]:
+            def linear(x: Array) -> Array:
+                return W.solve_metric(self._linear(x.ravel())).reshape(x.shape)
 
-    def _solver(self, step: float) -> Solve:
-        size, stored = self._A.shape[1], self._cache.get("stored", self._stored)
-        metric = self._metric._matrix(size)
-        if stored is None or metric is None:
-            return self._iterative(step)
-        system = step * double(stored) + (metric if sp.issparse(stored) else matrices.dense(metric))
+            return linear, W.solve_metric(constant).reshape(layout.shape)
+
+        def steepness() -> Steepness:
+            (linear, offset), (probe,) = evaluate(), layout.double().random(1)
+            probe /= np.abs(probe)
+            image, length = linear(probe), layout.norm(probe)
+            gain = layout.inner(probe, image) / length if self._is_gradient else layout.norm(image)
+            return Steepness(max(gain, 0.0) / length, layout.norm(offset))
+
+        noise = square.RESIDUAL if self._A.matrix() is None else 0.0
+        known: dict[str, Any] = {
+            "evaluate": evaluate,
+            "steepness": steepness,
+            "noise": lambda: noise,
+        }
+        return Prepared(resolve, is_affine=True, **known)
+
+    def _solver(self, W: Layout, step: float) -> Map:
+        stored = self._cache.get("stored", self._stored)
+        if stored is None or W.matrix is None:
+            return self._iterative(W, step)
+        metric = W.matrix if sp.issparse(stored) else matrices.dense(W.matrix)
         try:
-            return square.solver(system, hermitian=self._gradient)
+            return square.solver(step * double(stored) + metric, hermitian=self._is_gradient)
         except np.linalg.LinAlgError as error:
             raise ValueError(
                 f"Id + step·A is not positive definite at step {step:g}: the operator is not "
                 "monotone, or the step magnifies its rounding errors"
             ) from error
 
-    def _iterative(self, step: float) -> Solve:
+    def _iterative(self, W: Layout, step: float) -> Map:
         def apply(x: Array) -> Array:
-            return self._metric.apply_metric(x) + step * self._linear(x)
+            return W.apply_metric(x) + step * self._linear(x)
 
-        plain = square.krylov(apply, hermitian=self._gradient)
+        plain = square.krylov(apply, hermitian=self._is_gradient)
         if self._A.clinear:
             return plain
         # A map that is only real-linear is solved on real and imaginary parts together.
         parts = square.krylov(
-            lambda x: as_real(apply(as_real(x).view(complex))), hermitian=self._gradient
+            lambda x: as_real(apply(as_real(x).view(complex))), hermitian=self._is_gradient
         )
         return lambda b: parts(as_real(b)).view(complex) if b.dtype.kind == "c" else plain(b)
 
 
-class _Square(AffineOperator):
-    def __init__(self, A: LinearOperator, name: str, vector: Array, vector_name: str) -> None:
-        if A.shape[0] != A.shape[1]:
-            raise ValueError(f"{name} must be square, not {A.shape[0]}×{A.shape[1]}")
-        super().__init__(A, vector)
-        self._vector = double(fitted(vector.ravel(), np.empty(A.shape[0]), vector_name))
+class _NormalEquations(_AffineMap):
+    """S = AᴴNA and c = −AᴴNb, for the metric N of A's codomain."""
+
+    def __init__(self, A: LinearMap, b: Array) -> None:
+        super().__init__(A, b, "b")
+        self._codomain = Layout(A.codomain, A.shape[:1])
+
+    def _back(self, y: Array, dtype: np.dtype[Any]) -> Array:
+        return probes.in_field(self._A.backward(self._codomain.apply_metric(y)), dtype)
 
     def _linear(self, x: Array) -> Array:
-        return probes.in_field(self._A._forward(x), x)
+        return self._back(self._A.forward(x), x.dtype)
 
-    def _constant(self, like: Array) -> Array:
-        return np.broadcast_to(self._vector, like.size).copy()
+    def _constant(self, layout: Layout) -> Array:
+        def compute() -> Array:
+            probes.verify(self._A, layout)
+            return -self._back(self._vector.copy(), layout.dtype)
+
+        return self._cache.get("constant", compute, layout.dtype.kind)
 
     def _stored(self) -> Matrix | None:
-        return self._A._explicit()
+        A, N = self._A.matrix(), self._codomain
+        if A is None or N.matrix is None:
+            return None
+        rows = matrices.adjoint(double(A))
+        if sp.issparse(A) and not fill.gram_fits(rows):
+            return None
+        return rows @ (double(A) if N.is_euclidean else N.matrix @ double(A))
+
+    def _solver(self, W: Layout, step: float) -> Map:
+        A, (rows, columns) = self._A.matrix(), self._A.shape
+        plain = W.is_euclidean and self._codomain.is_euclidean
+        if A is None or not plain or rows >= columns or (sp.issparse(A) and not fill.gram_fits(A)):
+            return super()._solver(W, step)
+        # Woodbury: (Id + sAᴴA)⁻¹ = Id − sAᴴ(Id + sAAᴴ)⁻¹A.
+        gram = self._cache.get("gram", lambda: double(A) @ matrices.adjoint(double(A)))
+        identity = sp.eye_array(rows, format="csr") if sp.issparse(A) else np.eye(rows)
+        solve, L = square.solver(identity + step * gram, hermitian=True), self._A
+
+        def invert(right: Array) -> Array:
+            return right - step * L.backward(solve(L.forward(right)))
+
+        def refined(right: Array) -> Array:  # the formula cancels at large steps
+            y = invert(right)
+            return y + invert(right - y - step * L.backward(L.forward(y)))
+
+        return refined
+
+
+def _square(matrix: Any, name: str, space: Space | None) -> Any:
+    A = adapt(matrix, name, domain=space)
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"{name} must be square, not {A.shape[0]}×{A.shape[1]}")
+    return A
 
 
 def _negative(low: float, high: float, dtype: Any) -> bool:
-    # Published matrices are often semidefinite only to the digits that were printed.
-    return low < -max(1e-9, 100 * epsilon(dtype)) * max(high, -low)
+    return low < -max(_PRINTED, 100 * epsilon(dtype)) * max(high, -low)
 
 
-class Quadratic(_Square):
+class Quadratic(Builtin):
     """The gradient of ½xᴴPx + Re qᴴx. Its resolvent solves (M + step·P)y = Mx − step·q.
 
     The factor is kept while the step stands. An operator, and a matrix that would fill in, are
@@ -157,20 +187,22 @@ class Quadratic(_Square):
     """
 
     def __init__(self, P: Any, q: Any = 0.0, *, space: Space | None = None) -> None:
-        A = adapt(P, "P", domain=space)
-        super().__init__(A, "P", as_array(q, "q"), "q")
-        u, v = gaussian(EUCLIDEAN._rng(), (2, A.shape[0]), np.result_type(A.dtype, float))
-        image = A._forward(u)
-        if abs(dot(image, v) - dot(u, A._forward(v))) > epsilon(A.dtype) ** 0.5 * EUCLIDEAN.norm(
-            image
-        ):
-            raise ValueError("P must be symmetric: pass both triangles, or use MonotoneLinear")
+        P, q = _square(P, "P", space), as_array(q, "q")
+        A = as_map(P)
+        definition = _AffineMap(A, q, "q").definition()
+        super().__init__(partial(Quadratic, P, q, space=P.domain), P.domain, definition)
+        try:
+            layout = Layout(EUCLIDEAN, A.shape[1:], A.dtype)
+            probes.verify_adjoint(replace(A, backward=A.forward), layout, epsilon(A.dtype) ** 0.5)
+        except probes.Defect:
+            message = "P must be symmetric: pass both triangles, or use MonotoneLinear"
+            raise ValueError(message) from None
         low, high = probes.symmetric_range(A)
         if _negative(low, high, A.dtype):
             raise ValueError(f"P must be positive semidefinite, but has an eigenvalue ≤ {low:.3g}")
 
 
-class MonotoneLinear(_Square):
+class MonotoneLinear(Builtin):
     """The operator x ↦ Mx + offset, with ⟨Mx, x⟩ ≥ 0; M may be nonsymmetric or skew.
 
     Its resolvent solves (Id + step·M)y = x − step·offset. The factor is kept while the step
@@ -185,11 +217,11 @@ class MonotoneLinear(_Square):
         The space in which M is monotone.
     """
 
-    _gradient = False
-
     def __init__(self, M: Any, offset: Any = 0.0, *, space: Space | None = None) -> None:
-        A = adapt(M, "M", domain=space)
-        super().__init__(A, "M", as_array(offset, "offset"), "offset")
+        M, offset = _square(M, "M", space), as_array(offset, "offset")
+        A = as_map(M)
+        definition = _AffineMap(A, offset, "offset", is_gradient=False).definition()
+        super().__init__(partial(MonotoneLinear, M, offset, space=M.domain), M.domain, definition)
         low, size = probes.numerical_range(A)
         if _negative(low, size, A.dtype):
             raise ValueError(
@@ -197,7 +229,7 @@ class MonotoneLinear(_Square):
             )
 
 
-class LeastSquares(AffineOperator):
+class LeastSquares(Builtin):
     """The gradient of ½‖Ax − b‖². Its resolvent solves (M + step·AᴴA)y = Mx + step·Aᴴb.
 
     The factor, of the smaller of AᴴA and AAᴴ, is kept while the step stands. An operator, and a
@@ -213,51 +245,8 @@ class LeastSquares(AffineOperator):
     """
 
     def __init__(self, A: Any, b: Any, *, space: Space | None = None) -> None:
-        operator, target = adapt(A, "A", domain=space), as_array(b, "b")
-        super().__init__(operator, target)
-        if target.ndim and target.size != operator.shape[0]:
-            raise ValueError(f"A has {operator.shape[0]} rows, but b has shape {target.shape}")
-        self._b = double(np.broadcast_to(target.ravel(), operator.shape[0]).copy())
-
-    def _pull(self, y: Array, like: Array) -> Array:
-        return probes.in_field(self._A._backward(self._A.codomain.apply_metric(y)), like)
-
-    def _linear(self, x: Array) -> Array:
-        return self._pull(self._A._forward(x), x)
-
-    def _constant(self, like: Array) -> Array:
-        def compute() -> Array:
-            if self._A._explicit() is None:
-                probes.verify_adjoint(self._A, like, probes.rounding(self._A, like)[0])
-            return -self._pull(self._b, like)
-
-        return self._cache.get("constant", compute, like.dtype.kind)
-
-    def _stored(self) -> Matrix | None:
-        A, codomain = self._A._explicit(), self._A.codomain
-        metric = codomain._matrix(self._A.shape[0])
-        if A is None or metric is None:
-            return None
-        rows = matrices.adjoint(double(A))
-        if sp.issparse(A) and not fill.gram_fits(rows):
-            return None
-        return rows @ (double(A) if codomain._euclidean else metric @ double(A))
-
-    def _solver(self, step: float) -> Solve:
-        A, (rows, columns) = self._A._explicit(), self._A.shape
-        plain = self.space._euclidean and self._A.codomain._euclidean
-        if A is None or not plain or rows >= columns or (sp.issparse(A) and not fill.gram_fits(A)):
-            return super()._solver(step)
-        # Woodbury: (Id + sAᴴA)⁻¹ = Id − sAᴴ(Id + sAAᴴ)⁻¹A.
-        gram = self._cache.get("gram", lambda: double(A) @ matrices.adjoint(double(A)))
-        identity = sp.eye_array(rows, format="csr") if sp.issparse(A) else np.eye(rows)
-        solve = square.solver(identity + step * gram, hermitian=True)
-
-        def invert(right: Array) -> Array:
-            return right - step * self._A._backward(solve(self._A._forward(right)))
-
-        def refined(right: Array) -> Array:  # the formula cancels at large steps
-            y = invert(right)
-            return y + invert(right - y - step * self._linear(y))
-
-        return refined
+        A, b = adapt(A, "A", domain=space), as_array(b, "b")
+        if b.ndim and b.size != A.shape[0]:
+            raise ValueError(f"A has {A.shape[0]} rows, but b has shape {b.shape}")
+        definition = _NormalEquations(as_map(A), b).definition()
+        super().__init__(partial(LeastSquares, A, b, space=A.domain), A.domain, definition)

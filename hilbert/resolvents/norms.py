@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, as_array, count, fitted
+from ..arguments import Array, count, fitted
 from ..spaces.base import Space
-from .base import Builtin, diagonal_weights
-from .guards import Bound
+from ..spaces.layout import Layout, as_parameter, count_in
+from .base import Builtin, Definition, diagonal_weights
+from .prepared import Prepared, ResolventMap, Steepness
 
 _WHY = "shrinking is not its resolvent in any other"
 
 
-class _Norm(Builtin):
-    def __init__(self, weight: Any, space: Space | None, *shown: Any) -> None:
-        self._weight = as_array(weight, "weight")
-        super().__init__(space, self._weight, *shown)
-        if self._weight.dtype.kind == "c" or (self._weight < 0).any():
-            raise ValueError("weight must be real and at least 0, or the function is not convex")
+def _checked(weight: Any) -> Array:
+    part = as_parameter(weight, "weight")
+    if count_in(part.dtype.kind == "c" or part < 0, weight):
+        raise ValueError("weight must be real and at least 0, or the function is not convex")
+    return part
 
-    def _thresholds(self, like: Array) -> Array:
-        raise NotImplementedError
 
-    def _steepness(self, like: Array) -> tuple[float, float]:
-        return 0.0, self.space.norm(np.broadcast_to(self._thresholds(like), like.shape))
+def _norm(resolve: ResolventMap, thresholds: Array, layout: Layout) -> Prepared:
+    slopes = np.broadcast_to(thresholds, layout.shape)
+    return Prepared(resolve, steepness=lambda: Steepness(slope=layout.norm(slopes)))
 
 
 def _shrink(x: Array, sizes: Array, threshold: Array) -> Array:
@@ -36,7 +36,7 @@ def _shrink(x: Array, sizes: Array, threshold: Array) -> Array:
     return x
 
 
-class L1(_Norm):
+class L1(Builtin):
     """The subdifferential of Σ weightᵢ·|xᵢ|. The metric must be diagonal.
 
     Its resolvent is soft thresholding, sign(x)·max(|x| − step·weight/w, 0), with the space's
@@ -49,30 +49,30 @@ class L1(_Norm):
     space : Space, optional
     """
 
-    _local = True
+    is_entrywise = True
 
     def __init__(self, weight: Any = 1.0, *, space: Space | None = None) -> None:
-        super().__init__(weight, space)
-
-    def _thresholds(self, like: Array) -> Array:
-        weights = diagonal_weights(self, like, _WHY)
-        weight = self.space._together(lambda: fitted(self._weight, like, "weight"))
-        return (weight if weights is None else weight / weights).astype(like.real.dtype)
-
-    def _bind(self, like: Array) -> Bound:
-        thresholds = self._thresholds(like)
-
-        def call(x: Array, step: float) -> Array:
-            threshold = step * thresholds
-            if x.dtype.kind == "c":
-                return _shrink(x, np.abs(x), threshold)
-            x -= x.clip(-threshold, threshold)
-            return x
-
-        return call
+        weight = _checked(weight)
+        super().__init__(partial(L1, weight, space=space), space, Definition(partial(_l1, weight)))
 
 
-class L21(_Norm):
+def _l1(weight: Array, layout: Layout) -> Prepared:
+    weights, weight = diagonal_weights(layout, "L1", _WHY), layout.fit(weight, "weight")
+    thresholds = (weight if weights is None else weight / weights).astype(
+        np.finfo(layout.dtype).dtype
+    )
+
+    def resolve(x: Array, step: float) -> Array:
+        threshold = step * thresholds
+        if x.dtype.kind == "c":
+            return _shrink(x, np.abs(x), threshold)
+        x -= x.clip(-threshold, threshold)
+        return x
+
+    return _norm(resolve, thresholds, layout)
+
+
+class L21(Builtin):
     """The subdifferential of Σ_g weight_g·‖x_g‖₂, where each group x_g runs along `axis`.
 
     Its resolvent scales each group by max(1 − step·weight/(w‖x_g‖₂), 0). The metric must be
@@ -87,29 +87,28 @@ class L21(_Norm):
     """
 
     def __init__(self, weight: Any = 1.0, axis: int = 0, *, space: Space | None = None) -> None:
-        self._axis = count(axis, "axis", -64)
-        super().__init__(weight, space, axis)
+        weight, axis = _checked(weight), count(axis, "axis", -64)
+        definition = Definition(partial(_l21, weight, axis))
+        super().__init__(partial(L21, weight, axis, space=space), space, definition)
 
-    def _thresholds(self, like: Array) -> Array:
-        axis = self._axis
-        if not -like.ndim <= axis < like.ndim:
-            raise ValueError(f"axis {axis} does not exist in a point of shape {like.shape}")
-        weights, weight = diagonal_weights(self, like, _WHY), self._weight
-        if weight.ndim and weight.ndim == like.ndim - 1:
-            weight = np.expand_dims(weight, axis)
-        weight = fitted(weight, like.take([0], axis), "weight")
-        if weights is not None:
-            if np.ptp(weights, axis).any():
-                raise ValueError(f"L21 needs equal weights of the space within a group: {_WHY}")
-            weight = weight / weights.take([0], axis)
-        return weight.astype(like.real.dtype)
 
-    def _bind(self, like: Array) -> Bound:
-        thresholds = self._thresholds(like)
+def _l21(weight: Array, axis: int, layout: Layout) -> Prepared:
+    groups, weights = list(layout.shape), diagonal_weights(layout, "L21", _WHY)
+    if not -len(groups) <= axis < len(groups):
+        raise ValueError(f"axis {axis} does not exist in a point of shape {layout.shape}")
+    groups[axis] = 1
+    if weight.ndim and weight.ndim == len(groups) - 1:
+        weight = np.expand_dims(weight, axis)
+    weight = fitted(weight, tuple(groups), "weight")
+    if weights is not None:
+        if np.ptp(weights, axis).any():
+            raise ValueError(f"L21 needs equal weights of the space within a group: {_WHY}")
+        weight = weight / weights.take([0], axis)
+    thresholds = weight.astype(np.finfo(layout.dtype).dtype)
 
-        def call(x: Array, step: float) -> Array:
-            squares = np.square(np.abs(x) if x.dtype.kind == "c" else x, dtype=float)
-            sizes = squares.sum(self._axis, keepdims=True)
-            return _shrink(x, np.sqrt(sizes, out=sizes), step * thresholds)
+    def resolve(x: Array, step: float) -> Array:
+        squares = np.square(np.abs(x) if x.dtype.kind == "c" else x, dtype=float)
+        sizes = squares.sum(axis, keepdims=True)
+        return _shrink(x, np.sqrt(sizes, out=sizes), step * thresholds)
 
-        return call
+    return _norm(resolve, thresholds, layout)

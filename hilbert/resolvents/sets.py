@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, as_array, fitted, positive, real
+from ..arguments import Array, positive, real
 from ..numerics.vectors import double
 from ..spaces.base import Space
-from .base import BuiltinSet, diagonal_weights, real_only
-from .guards import Bound
+from ..spaces.layout import Layout, as_parameter, count_in
+from .base import BuiltinSet, Definition, diagonal_weights
+from .prepared import Prepared
+
+_SORTING = "sorting does not give the projection in any other"
+
+
+def _real_only(layout: Layout, name: str) -> None:
+    if layout.dtype.kind == "c":
+        raise TypeError(f"{name} compares entries, so it needs real points")
 
 
 class Box(BuiltinSet):
@@ -23,36 +32,29 @@ class Box(BuiltinSet):
     space : Space, optional
     """
 
-    _local = True
+    is_entrywise = True
 
     def __init__(self, lower: Any = None, upper: Any = None, *, space: Space | None = None) -> None:
-        self._lower = as_array(-np.inf if lower is None else lower, "lower", finite=False)
-        self._upper = as_array(np.inf if upper is None else upper, "upper", finite=False)
-        super().__init__(space, self._lower, self._upper)
-        if "c" in (self._lower.dtype.kind, self._upper.dtype.kind):
+        given = lower, upper
+        low = lower = as_parameter(-np.inf if lower is None else lower, "lower", finite=False)
+        high = upper = as_parameter(np.inf if upper is None else upper, "upper", finite=False)
+        if "c" in (lower.dtype.kind, upper.dtype.kind):
             raise TypeError("the bounds of a Box must be real")
-        low, high = self._lower, self._upper
         if low.size == high.size and 1 in (low.ndim, high.ndim):
             low, high = low.ravel(), high.ravel()
-        empty = int(((low > high) | (low == np.inf) | (high == -np.inf)).sum())
-        for comm in [bound.base_comm for bound in (lower, upper) if hasattr(bound, "base_comm")][
-            :1
-        ]:
-            empty = comm.allreduce(empty)
-        if empty:
+        if empty := count_in((low > high) | (low == np.inf) | (high == -np.inf), *given):
             raise ValueError(f"the Box is empty: lower exceeds upper in {empty} entries")
+        definition = Definition(partial(_box, lower, upper))
+        super().__init__(partial(Box, lower, upper, space=space), space, definition)
 
-    def _bind(self, like: Array) -> Bound:
-        real_only(self, like)
-        diagonal_weights(self, like, "clipping is not the projection in any other")
-        with np.errstate(over="ignore"):  # a bound beyond single precision is no bound
-            lower, upper = self.space._together(
-                lambda: (
-                    fitted(self._lower.astype(like.dtype, copy=False), like, "lower"),
-                    fitted(self._upper.astype(like.dtype, copy=False), like, "upper"),
-                )
-            )
-        return lambda x, step: x.clip(lower, upper, out=x)
+
+def _box(lower: Array, upper: Array, layout: Layout) -> Prepared:
+    _real_only(layout, "Box")
+    diagonal_weights(layout, "Box", "clipping is not the projection in any other")
+    with np.errstate(over="ignore"):  # a bound beyond single precision is no bound
+        lower = layout.fit(lower.astype(layout.dtype, copy=False), "lower")
+        upper = layout.fit(upper.astype(layout.dtype, copy=False), "upper")
+    return Prepared(lambda x, step: x.clip(lower, upper, out=x))
 
 
 class Ball(BuiltinSet):
@@ -65,28 +67,27 @@ class Ball(BuiltinSet):
     space : Space, optional
     """
 
-    _local = True
-
     def __init__(
         self, center: Any = 0.0, radius: float = 1.0, *, space: Space | None = None
     ) -> None:
-        self._center = as_array(center, "center")
-        self._radius = positive(radius, "radius", or_zero=True)
-        super().__init__(space, self._center, self._radius)
-        self._complex = self._center.dtype.kind == "c"
+        center, radius = as_parameter(center, "center"), positive(radius, "radius", or_zero=True)
+        prepare = partial(_ball, center, radius)
+        definition = Definition(prepare, is_complex=center.dtype.kind == "c", distributes=True)
+        super().__init__(partial(Ball, center, radius, space=space), space, definition)
 
-    def _bind(self, like: Array) -> Bound:
-        center = self.space._together(lambda: fitted(self._center, like, "center"))
 
-        def call(x: Array, step: float) -> Array:
-            offset = x - center
-            distance = self.space.norm(offset)
-            if distance > self._radius:
-                offset *= self._radius / distance
-                np.add(center, offset, out=x)
-            return x
+def _ball(center: Array, radius: float, layout: Layout) -> Prepared:
+    center = layout.fit(center, "center")
 
-        return call
+    def project(x: Array, step: float) -> Array:
+        offset = x - center
+        distance = layout.norm(offset)
+        if distance > radius:
+            offset *= radius / distance
+            np.add(center, offset, out=x)
+        return x
+
+    return Prepared(project)
 
 
 class HalfSpace(BuiltinSet):
@@ -100,28 +101,29 @@ class HalfSpace(BuiltinSet):
     space : Space, optional
     """
 
-    _local = True
-
     def __init__(self, normal: Any, offset: float = 0.0, *, space: Space | None = None) -> None:
-        self._normal, self._offset = as_array(normal, "normal"), real(offset, "offset")
-        super().__init__(space, self._normal, self._offset)
-        self._complex = self._normal.dtype.kind == "c"
+        normal, offset = as_parameter(normal, "normal"), real(offset, "offset")
+        prepare = partial(_half_space, normal, offset)
+        definition = Definition(prepare, is_complex=normal.dtype.kind == "c", distributes=True)
+        super().__init__(partial(HalfSpace, normal, offset, space=space), space, definition)
 
-    def _bind(self, like: Array) -> Bound:
-        normal = self.space._together(lambda: fitted(self._normal, like, "normal"))
-        normal = double(np.broadcast_to(normal, like.shape).astype(np.result_type(normal, like)))
-        length = self.space.norm(normal)
-        if length == 0:
-            raise ValueError("the normal of a HalfSpace must not be zero")
-        normal, offset = normal / length, self._offset / length
 
-        def call(x: Array, step: float) -> Array:
-            excess = self.space.inner(normal, x).real - offset
-            if excess > 0:
-                x -= excess * normal
-            return x
+def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
+    normal = np.broadcast_to(layout.fit(normal, "normal"), layout.shape).astype(
+        layout.double().dtype
+    )
+    length = layout.norm(normal)
+    if length == 0:
+        raise ValueError("the normal of a HalfSpace must not be zero")
+    normal, offset = normal / length, offset / length
 
-        return call
+    def project(x: Array, step: float) -> Array:
+        excess = layout.inner(normal, x) - offset
+        if excess > 0:
+            x -= excess * normal
+        return x
+
+    return Prepared(project)
 
 
 def _onto_simplex(x: Array, total: float, weights: Array | None) -> Array:
@@ -149,13 +151,15 @@ class Simplex(BuiltinSet):
     """
 
     def __init__(self, total: float = 1.0, *, space: Space | None = None) -> None:
-        self._sum = positive(total, "total", or_zero=True)
-        super().__init__(space, self._sum)
+        total = positive(total, "total", or_zero=True)
+        definition = Definition(partial(_simplex, total))
+        super().__init__(partial(Simplex, total, space=space), space, definition)
 
-    def _bind(self, like: Array) -> Bound:
-        real_only(self, like)
-        weights = diagonal_weights(self, like, "sorting does not give the projection in any other")
-        return lambda x, step: _onto_simplex(x, self._sum, weights).astype(x.dtype, copy=False)
+
+def _simplex(total: float, layout: Layout) -> Prepared:
+    _real_only(layout, "Simplex")
+    weights = diagonal_weights(layout, "Simplex", _SORTING)
+    return Prepared(lambda x, step: _onto_simplex(x, total, weights).astype(x.dtype, copy=False))
 
 
 class L1Ball(BuiltinSet):
@@ -168,20 +172,22 @@ class L1Ball(BuiltinSet):
     """
 
     def __init__(self, radius: float = 1.0, *, space: Space | None = None) -> None:
-        self._radius = positive(radius, "radius", or_zero=True)
-        super().__init__(space, self._radius)
+        radius = positive(radius, "radius", or_zero=True)
+        definition = Definition(partial(_l1_ball, radius))
+        super().__init__(partial(L1Ball, radius, space=space), space, definition)
 
-    def _bind(self, like: Array) -> Bound:
-        weights = diagonal_weights(self, like, "sorting does not give the projection in any other")
 
-        def call(x: Array, step: float) -> Array:
-            sizes = np.abs(x)
-            if sizes.sum(dtype=float) > self._radius:
-                shrunk = _onto_simplex(sizes, self._radius, weights)
-                x *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
-            return x
+def _l1_ball(radius: float, layout: Layout) -> Prepared:
+    weights = diagonal_weights(layout, "L1Ball", _SORTING)
 
-        return call
+    def project(x: Array, step: float) -> Array:
+        sizes = np.abs(x)
+        if sizes.sum(dtype=float) > radius:
+            shrunk = _onto_simplex(sizes, radius, weights)
+            x *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
+        return x
+
+    return Prepared(project)
 
 
 class PSDCone(BuiltinSet):
@@ -196,22 +202,23 @@ class PSDCone(BuiltinSet):
     """
 
     def __init__(self, *, space: Space | None = None) -> None:
-        super().__init__(space)
+        super().__init__(partial(PSDCone, space=space), space, Definition(_psd_cone))
 
-    def _bind(self, like: Array) -> Bound:
-        if like.ndim < 2 or like.shape[-1] != like.shape[-2]:
-            raise ValueError(f"PSDCone holds square matrices, not points of shape {like.shape}")
-        why = "cutting eigenvalues is the projection only in the Frobenius norm"
-        weights = diagonal_weights(self, like, why)
-        if weights is not None and np.ptp(weights) > 0:
-            raise ValueError(f"PSDCone cannot work in {self.space!r}: {why}")
 
-        def hermitian(x: Array) -> Array:
-            return (x + x.swapaxes(-1, -2).conj()) / 2
+def _psd_cone(layout: Layout) -> Prepared:
+    if len(layout.shape) < 2 or layout.shape[-1] != layout.shape[-2]:
+        raise ValueError(f"PSDCone holds square matrices, not points of shape {layout.shape}")
+    why = "cutting eigenvalues is the projection only in the Frobenius norm"
+    weights = diagonal_weights(layout, "PSDCone", why)
+    if weights is not None and np.ptp(weights) > 0:
+        raise ValueError(f"PSDCone cannot work in {layout.space!r}: {why}")
 
-        def call(x: Array, step: float) -> Array:
-            values, vectors = np.linalg.eigh(hermitian(x))
-            kept = vectors * np.maximum(values, 0)[..., np.newaxis, :]
-            return np.ascontiguousarray(hermitian(kept @ vectors.swapaxes(-1, -2).conj()))
+    def hermitian(x: Array) -> Array:
+        return (x + x.swapaxes(-1, -2).conj()) / 2
 
-        return call
+    def project(x: Array, step: float) -> Array:
+        values, vectors = np.linalg.eigh(hermitian(x))
+        kept = vectors * np.maximum(values, 0)[..., np.newaxis, :]
+        return np.ascontiguousarray(hermitian(kept @ vectors.swapaxes(-1, -2).conj()))
+
+    return Prepared(project)

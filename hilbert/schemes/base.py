@@ -2,38 +2,39 @@
 
 from __future__ import annotations
 
-import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self, TypeAlias
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..arguments import Array, positive
-from ..numerics.cache import Cache
+from ..objects import cache_of, owner
 from ..resolvents.adapters import as_resolvents, common_space, labels_of
-from ..resolvents.base import Resolvent, as_point, bind, makes_complex
-from ..resolvents.flat import as_flat
-from ..resolvents.guards import Bound
+from ..resolvents.base import Resolvent, definition_of, prepare
+from ..resolvents.prepared import Prepared, ResolventMap
 from ..spaces.base import Space
-from ..spaces.product import power
-
-# The points Mz, and the displacement Tz − z.
-Evaluation: TypeAlias = tuple[list[Array], Array]
+from ..spaces.layout import Layout, as_point
+from ..spaces.product import ProductLayout
+from .iteration import Evaluation, Formula, Iteration, mean
 
 
 class Scheme(ABC):
     """A nonexpansive map T whose fixed points give the zeros of A₁ + … + Aₙ.
 
-    Solvers iterate z ← (1 − λ)z + λTz. A governing vector z stacks its components on a new first
-    axis. A subclass defines `evaluate`, and `lift_weights` if they are not n − 1 ones.
+    Solvers iterate z ← (1 − λ)z + λTz, and never change the scheme. A governing vector z stacks
+    its components on a new first axis. A subclass defines `evaluate`, and `lift_weights` and
+    `shadow_of` if their defaults do not fit.
 
     Parameters
     ----------
     operators : list
         At least two resolvents, callables or pyproximal operators, all in one space.
     step : float
-        The step of the resolvents.
+        The step of the resolvents. Solvers keep any but the default, which they may tune.
 
     Attributes
     ----------
@@ -45,18 +46,18 @@ class Scheme(ABC):
 
     name = "scheme"
     relaxation = 0.9
+    step = 1.0
 
     def __init__(self, operators: Sequence[Any], step: float = 1.0) -> None:
         self.operators: list[Resolvent] = as_resolvents(operators, "operators")
         if len(self.operators) < 2:
             raise ValueError(f"{type(self).__name__} needs at least two operators, but has one")
-        self.step = positive(step, "step")
-        self._labels = labels_of(self.operators, "operators")
-        self.space: Space = common_space(self.operators, self._labels)
-        self._cache = Cache()
+        if positive(step, "step") != Scheme.step:
+            self.step = float(step)
+        self.space: Space = common_space(self.operators, labels_of(self.operators, "operators"))
 
     @abstractmethod
-    def evaluate(self, z: Array, J: Sequence[Bound], step: float) -> Evaluation:
+    def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         """Return the points Mz as a list, and Tz − z.
 
         ``J[i](x, step)`` is the resolvent of operator i. It may overwrite x.
@@ -66,81 +67,122 @@ class Scheme(ABC):
         """Return the numbers αⱼ of the lift zⱼ = αⱼx₀."""
         return np.ones(len(self.operators) - 1)
 
+    def shadow_of(self, points: list[Array]) -> Array:
+        """Return a new array with the estimate of a solution from the points Mz: their mean."""
+        return mean(points)
+
     def lift(self, x0: Any) -> Array:
         """Return a z₀ from which, on affine sets, the shadows tend to the projection of x₀."""
-        return self._lift(self._point(x0, "x0"))
+        return lifted(self.lift_weights(), _point(self, x0, "x0")[0])
 
     def apply(self, z: Any) -> Array:
         """Return Tz."""
-        z = self._governing(z, "z")
-        return z + self._evaluate(z)[1]
+        T, z = iteration_at(self, z, "z")
+        return T.evaluate(z, self.step).relaxed(1.0)
 
     def shadow(self, z: Any) -> Array:
-        """Return the mean of the points Mz: the estimate of a solution that goes with z."""
-        z = self._governing(z, "z")
-        return self._shadow(z, self._evaluate(z)[0])
+        """Return the estimate of a solution that goes with z."""
+        T, z = iteration_at(self, z, "z")
+        return T.evaluate(z, self.step).shadow()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.operators!r}, step={self.step:g})"
 
-    def _point(self, x: Any, name: str) -> Array:
-        return as_point(x, name, self.space, any(map(makes_complex, self.operators)))
 
-    def _governing(self, z: Any, name: str) -> Array:
-        """Return a checked copy of a user's governing vector."""
-        components = len(self.lift_weights())
-        if np.ndim(z) < 2 or len(z) != components:
-            raise ValueError(
-                f"{name} must stack {components} points on its first axis, but has shape "
-                f"{np.shape(z)}; use lift(x0)"
-            )
-        return np.stack([self._point(component, name) for component in z])
+class SchemeIteration(Iteration):
+    """A scheme of the catalogue, whose Tz − z vanishes only if its points agree."""
 
-    def _lift(self, x: Array) -> Array:
-        return np.multiply.outer(self.lift_weights().astype(x.real.dtype), x)
+    def __init__(self, scheme: Scheme, terms: Sequence[Prepared], layout: Layout) -> None:
+        super().__init__(terms, layout)
+        self.scheme, self.name, self._weights = scheme, scheme.name, scheme.lift_weights()
+        self.governing = ProductLayout([layout] * len(self._weights), stacked=True)
 
-    def _resolvents(self, like: Array) -> list[Bound]:
-        def bind_all() -> list[Bound]:
-            pairs = zip(self.operators, self._labels, strict=True)
-            return [bind(operator, like, label) for operator, label in pairs]
+    def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
+        return self.scheme.evaluate(z, J, step)
 
-        return self._cache.get("resolvents", bind_all, (like.shape, like.dtype))
+    def lift(self, x: Array) -> Array:
+        return lifted(self._weights, x)
 
-    def _like(self, z: Array) -> Array:
-        """Return an array with the shape and dtype of the points."""
-        return z[0]
+    def relaxation(self, step: float) -> tuple[float, float]:
+        return self.scheme.relaxation, 1.0
 
-    def _evaluate(self, z: Array) -> Evaluation:
-        return self.evaluate(z, self._resolvents(self._like(z)), self.step)
+    def shadow(self, points: list[Array]) -> Array:
+        return self.scheme.shadow_of(points)
 
-    def _shadow(self, z: Array, points: list[Array]) -> Array:
-        mean = points[0].copy()
-        for point in points[1:]:
-            mean += point
-        mean *= 1 / len(points)
-        return mean
+    def linear_part(self) -> SchemeIteration:
+        """Return the iteration with each affine set replaced by its parallel subspace."""
+        terms = [replace(term, resolve=term.parallel or term.resolve) for term in self.terms]
+        return type(self)(self.scheme, terms, self.layout)
 
-    def _gap(self, z: Array, points: list[Array]) -> float:
-        """Return the disagreement between the points that Tz − z does not show."""
-        return 0.0
 
-    def _governing_space(self) -> Space:
-        return power(self.space)
+class _Sweep(SchemeIteration):
+    """POCS, which can return to its start although the sets are far apart."""
 
-    def _limits(self, step: float) -> tuple[float, float]:
-        """Return the default λ at this step, and the bound that λ must stay below."""
-        return self.relaxation, 1.0
+    def gap(self, at: Evaluation) -> float:
+        steps = zip(at.points[1:], at.points, strict=False)
+        return math.hypot(*(self.layout.norm(b - a) for b, a in steps))
 
-    def _largest_step(self) -> float:
-        """Return the largest step that is chosen automatically."""
-        return np.inf
 
-    def _parallel(self) -> Self:
-        """Return the scheme with each affine set replaced by its parallel subspace."""
-        twin = copy.copy(self)
-        twin.operators = [flat._parallel() if (flat := as_flat(A)) else A for A in self.operators]
-        twin._cache = Cache()
-        return twin
+class _Watched(SchemeIteration):
+    """A user's scheme. Its points are followed by each resolvent's last result, if there is one."""
+
+    def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
+        results: list[Any] = [None] * len(J)
+
+        def watched(i: int, x: Array, step: float) -> Array:
+            y = J[i](x, step)
+            results[i] = y.copy()
+            return y
+
+        points, move = super().formula(z, [partial(watched, i) for i in range(len(J))], step)
+        return [*points, *results], move
+
+    def shadow(self, points: list[Array]) -> Array:
+        return super().shadow(points[: -len(self.terms)])
+
+    def gap(self, at: Evaluation) -> float:
+        x, distances = at.shadow(), []
+        for term, y in zip(self.terms, at.points[-len(self.terms) :], strict=True):
+            y = term.resolve(x.copy(), at.step) if y is None and term.is_set else y
+            distances.append(0.0 if y is None else self.layout.norm(y - x))
+        return math.hypot(*distances)
+
+
+def iteration_of(
+    scheme: Scheme, layout: Layout, terms: Sequence[Prepared] | None = None
+) -> SchemeIteration:
+    """Return a scheme's map for this layout, on its own operators unless `terms` stand for them."""
+    if terms is None:
+        pairs = zip(scheme.operators, labels_of(scheme.operators, "operators"), strict=True)
+        terms = [prepare(operator, layout, label) for operator, label in pairs]
+    author = owner(scheme, "evaluate")
+    if author is scheme or not author.__module__.startswith("hilbert."):
+        return _Watched(scheme, terms, layout)
+    return (_Sweep if author.name == "pocs" else SchemeIteration)(scheme, terms, layout)
+
+
+def iteration_at(scheme: Scheme, z: Any, name: str) -> tuple[Iteration, Array]:
+    """Return the map for a user's governing vector, and a checked copy of that."""
+    components = len(checked(scheme).lift_weights())
+    if np.ndim(z) < 2 or len(z) != components:
+        raise ValueError(
+            f"{name} must stack {components} points on its first axis, but has shape "
+            f"{np.shape(z)}; use lift(x0)"
+        )
+    points, (layout, *_) = zip(*(_point(scheme, component, name) for component in z), strict=True)
+    key = layout.key, layout.dtype, list(map(id, scheme.operators))
+    terms = cache_of(scheme).get("terms", lambda: iteration_of(scheme, layout).terms, key)
+    return iteration_of(scheme, layout, terms), np.stack(points)
+
+
+def _point(scheme: Scheme, x: Any, name: str) -> tuple[Array, Layout]:
+    is_complex = any(definition_of(operator).is_complex for operator in scheme.operators)
+    return as_point(x, name, scheme.space, is_complex)
+
+
+def lifted(weights: Array, x: Array) -> Array:
+    """Return the stack of the αⱼx."""
+    return np.multiply.outer(np.asarray(weights, x.real.dtype), x)
 
 
 def checked(scheme: Scheme) -> Scheme:
@@ -148,14 +190,3 @@ def checked(scheme: Scheme) -> Scheme:
     if not isinstance(scheme, Scheme):
         raise TypeError(f"scheme must be a Scheme such as Ryu(operators), not {scheme!r}")
     return scheme
-
-
-def differences(*pairs: tuple[Array, Array], factor: float = 1.0) -> Array:
-    """Return the stack of factor·(a − b), without temporaries."""
-    first = pairs[0][0]
-    stack = np.empty((len(pairs), *first.shape), first.dtype)
-    for i, (a, b) in enumerate(pairs):
-        np.subtract(a, b, stack[i])
-    if factor != 1:
-        stack *= factor
-    return stack

@@ -8,8 +8,10 @@ from typing import Any
 
 from ..arguments import Array, count
 from ..numerics.threads import run_all
-from ..resolvents.guards import Bound
-from .base import Evaluation, Scheme, differences
+from ..resolvents.prepared import ResolventMap
+from ..spaces.layout import is_serial
+from .base import Scheme
+from .iteration import Formula, differences
 
 
 class Campoy(Scheme):
@@ -35,10 +37,10 @@ class Campoy(Scheme):
     def __init__(self, operators: Sequence[Any], step: float = 1.0, *, workers: int = 1) -> None:
         super().__init__(operators, step)
         self.workers = count(workers, "workers", 1)
-        if self.workers > 1 and self.space._distributed:
+        if self.workers > 1 and not is_serial(self.space):
             raise ValueError("workers must be 1 on distributed vectors, or ranks would lose step")
 
-    def evaluate(self, z: Array, J: Sequence[Bound], step: float) -> Evaluation:
+    def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         m = len(z)
         p = J[m](sum(z[1:], z[0]) / m, step / m)
 

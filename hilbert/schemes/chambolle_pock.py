@@ -8,8 +8,9 @@ import numpy as np
 
 from ..arguments import Array
 from ..numerics.vectors import add_scaled
-from ..resolvents.guards import Bound
-from .base import Evaluation
+from ..resolvents.prepared import ResolventMap
+from ..spaces.product import join
+from .iteration import Formula
 from .primal_dual import PrimalDual
 
 # The metric degenerates at Σγⱼ‖Lⱼ‖² = 1.
@@ -30,23 +31,22 @@ class ChambollePock(PrimalDual):
 
     name = "chambolle-pock"
 
-    def evaluate(self, z: Array, J: Sequence[Bound], step: float) -> Evaluation:
-        (x,), *duals = self._split(z)
+    def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
+        (x,), *duals = self.governing.split(z)
         argument = x.copy()
-        for (L, root, _), w in zip(self._terms, duals, strict=True):
-            add_scaled(argument, -_MARGIN * root, L._preimage(w, x))
+        for (L, root, _), w in zip(self._composed, duals, strict=True):
+            add_scaled(argument, -_MARGIN * root, L.adjoint(w))
         point = J[-1](argument, step)  # the first operator is the zero that pads the list
         moves = [point - x]
         reflected = point + moves[0]
-        for (L, root, resolve), w in zip(self._terms, duals, strict=True):
-            root, image = _MARGIN * root, L._image(reflected)
+        for (L, root, resolve), w in zip(self._composed, duals, strict=True):
+            root, image = _MARGIN * root, L.apply(reflected)
             image -= resolve(add_scaled(image.copy(), 1 / root, w), step / root**2)
             image *= root
             moves.append(image)
-        move = self._join(moves)
+        move = join(moves)
         move *= 2
         return [point], move
 
-    def _lift(self, x: Array) -> Array:
-        duals = zip(self._blocks.shapes[1:], self._dtypes[1:], strict=True)
-        return self._join([x, *(np.zeros(shape, dtype) for shape, dtype in duals)])
+    def lift(self, x: Array) -> Array:
+        return join([x, *(np.zeros(Y.shape, Y.dtype) for Y in self.governing.blocks[1:])])

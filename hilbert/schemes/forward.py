@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
-from ..arguments import Array
-from ..resolvents.guards import Bound, blaming, labelled
-from ..resolvents.terms import Forward
-from .base import Evaluation, differences
+import numpy as np
+
+from ..arguments import Array, Map
+from ..resolvents.guards import labelled
+from ..resolvents.prepared import ForwardTerm, Prepared, ResolventMap
+from ..spaces.layout import Layout
+from ..spaces.product import ProductLayout
+from .iteration import Formula, Iteration, differences
 from .malitsky_tam import MalitskyTam
 
 
-class ForwardBackward(MalitskyTam):
+class ForwardBackward(Iteration):
     """The scheme of Aragón-Artacho, Malitsky, Tam and Torregrosa-Belén for ΣAᵢ + ΣBᵢ.
 
     It is Malitsky–Tam with −step·Bᵢ₋₁xᵢ₋₁ added to the argument of resolvent i ≥ 2. If each Bᵢ is
@@ -24,43 +27,44 @@ class ForwardBackward(MalitskyTam):
     name = "forward-backward"
 
     def __init__(
-        self, operators: Sequence[Any], forward: Sequence[tuple[Forward, str]], like: Array
+        self, terms: Sequence[Prepared], forward: Sequence[ForwardTerm], layout: Layout
     ) -> None:
-        super().__init__(operators)
-        slots = len(self.operators) - 1
-        self._forward: list[list[Bound]] = [[] for _ in range(slots)]
+        super().__init__(terms, layout)
+        slots = len(terms) - 1
+        self.governing = ProductLayout([layout] * slots, stacked=True)
+        self._forward: list[list[Map]] = [[] for _ in range(slots)]
         constants = [0.0] * slots
-        for term, label in forward:
+        for term in forward:
             slot = constants.index(min(constants))
-            with blaming(label):
-                self._forward[slot].append(labelled(term._bind(like), label))
-                constants[slot] += term._constant(like)
-        self.lipschitz = max(constants)
+            self._forward[slot].append(labelled(term.apply, term.label))
+            constants[slot] += term.lipschitz
+        self._lipschitz = max(constants)
+        # The progress per iteration, step·λ, is greatest here.
+        self.largest_step = 1 / self._lipschitz if self._lipschitz else math.inf
 
-    def evaluate(self, z: Array, J: Sequence[Bound], step: float) -> Evaluation:
+    def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         x = [J[0](z[0].copy(), step)]
-        self._finish(x, z, J, step, x[0])
-        return x, differences(*zip(x[1:], x[:-1], strict=True))
+        return x, self._finish(x, z, J, step, x[0])
 
     def _finish(
-        self, x: list[Array], z: Array, J: Sequence[Bound], step: float, first: Array
-    ) -> None:
-        """Append x₂, …, xₙ; `first` stands for x₁ in the last argument."""
+        self, x: list[Array], z: Array, J: Sequence[ResolventMap], step: float, first: Array
+    ) -> Array:
+        """Append x₂, …, xₙ and return Tz − z; `first` stands for x₁ in the last argument."""
         for i in range(1, len(J)):
             argument = x[-1] - z[i - 1] + (z[i] if i < len(z) else first)
             for B in self._forward[i - 1]:
-                argument -= B(x[-1], step)
+                argument -= step * B(x[-1])
             x.append(J[i](argument, step))
+        return differences(*zip(x[1:], x[:-1], strict=True))
 
-    def _limits(self, step: float) -> tuple[float, float]:
-        bound = 1 - step * self.lipschitz / 2
-        if bound <= 0:
+    def lift(self, x: Array) -> Array:
+        return np.stack([x] * len(self._forward))
+
+    def relaxation(self, step: float) -> tuple[float, float]:
+        limit = 1 - step * self._lipschitz / 2
+        if limit <= 0:
             raise ValueError(
-                f"step must be below 2/L = {2 / self.lipschitz:g} for the forward terms,"
+                f"step must be below 2/L = {2 / self._lipschitz:g} for the forward terms,"
                 f" not {step:g}"
             )
-        return self.relaxation * bound, bound
-
-    def _largest_step(self) -> float:
-        # The progress per iteration, step·λ, is greatest here.
-        return 1 / self.lipschitz if self.lipschitz else math.inf
+        return MalitskyTam.relaxation * limit, limit

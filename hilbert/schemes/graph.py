@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ..arguments import Array
-from ..resolvents.guards import Bound
+from ..objects import Constructed, construct, insides_of
+from ..resolvents.prepared import ResolventMap
 from . import graphs
-from .base import Evaluation, Scheme
+from .base import Scheme
+from .iteration import Formula
 
 
-class GraphDouglasRachford(Scheme):
+class GraphDouglasRachford(Constructed, Scheme):
     """The splitting of Bredies, Chenchene and Naldi (arXiv 2211.04782) on a pair of graphs.
 
     One application of T is:
@@ -52,23 +53,19 @@ class GraphDouglasRachford(Scheme):
             raise ValueError(f"base must be a subgraph of graph, but has the edge {extra[0]}")
         self.name = preset
         self.relaxation = 0.5 if len(support) == len(state) else 0.9
-        self._Z, self._complete = graphs.laplacian_root(support, n), graphs.is_complete(state, n)
-        self._earlier: list[list[int]] = [[] for _ in range(n)]
-        for h, i in state:
-            self._earlier[i].append(h)
-        self._degrees = np.bincount(np.ravel(state)).tolist()
-        surplus = [d - 2 * len(into) for d, into in zip(self._degrees, self._earlier, strict=True)]
-        self._weights = self._Z.solve(np.array(surplus, dtype=float))
+        recipe = partial(GraphDouglasRachford, self.operators, graph=state, base=support)
+        construct(self, recipe, graphs.Pair(state, support, n))
 
-    def evaluate(self, z: Array, J: Sequence[Bound], step: float) -> Evaluation:
-        x = self._Z.spread(z)
+    def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
+        G: graphs.Pair = insides_of(self)
+        x = G.Z.spread(z)
         running: Any = 0
-        for i, degree in enumerate(self._degrees):
-            incoming = running if self._complete else sum(x[h] for h in self._earlier[i])
+        for i, degree in enumerate(G.degrees):
+            incoming = running if G.is_complete else sum(x[h] for h in G.earlier[i])
             x[i] = J[i]((2 * incoming + x[i]) / degree, step / degree)
-            if self._complete:
+            if G.is_complete:
                 running += x[i]
-        return list(x), -2 * self._Z.gather(x)
+        return list(x), -2 * G.Z.gather(x)
 
     def lift_weights(self) -> Array:
-        return self._weights.copy()
+        return insides_of(self).lift_weights.copy()

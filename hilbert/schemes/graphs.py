@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable
 from typing import TypeAlias
 
@@ -45,9 +46,17 @@ def edges(graph: str | Iterable[tuple[int, int]], n: int, name: str) -> Edges:
     return list(found)
 
 
-def is_complete(graph: Edges, n: int) -> bool:
-    """Tell whether every two nodes are joined."""
-    return len(graph) == n * (n - 1) // 2
+class Pair:
+    """What the scheme needs of a state graph and its base graph."""
+
+    def __init__(self, state: Edges, base: Edges, n: int) -> None:
+        self.Z, self.is_complete = laplacian_root(base, n), len(state) == math.comb(n, 2)
+        self.earlier: list[list[int]] = [[] for _ in range(n)]
+        for h, i in state:
+            self.earlier[i].append(h)
+        self.degrees: list[int] = np.bincount(np.ravel(state)).tolist()
+        surplus = np.array(self.degrees, dtype=float) - [2 * len(into) for into in self.earlier]
+        self.lift_weights = self.Z.solve(surplus)
 
 
 def _incidence(graph: Edges, n: int) -> sp.csr_array:
@@ -105,7 +114,7 @@ def laplacian_root(graph: Edges, n: int) -> Root:
     incidence = _incidence(graph, n)
     if len(graph) == n - 1:
         return Root(incidence)
-    if is_complete(graph, n):
+    if len(graph) == math.comb(n, 2):
         return _CompleteRoot(n)
     laplacian = (incidence @ incidence.T).toarray()
     order = np.argsort(laplacian.diagonal(), kind="stable")  # hubs last, to limit fill

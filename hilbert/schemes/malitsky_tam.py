@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..arguments import Array
-from ..resolvents.guards import Bound
-from .base import Evaluation, Scheme, differences
+from ..resolvents.prepared import ResolventMap
+from .base import Scheme
+from .iteration import Formula, differences
 
 
 class MalitskyTam(Scheme):
@@ -27,7 +28,7 @@ class MalitskyTam(Scheme):
 
     name = "malitsky-tam"
 
-    def evaluate(self, z: Array, J: Sequence[Bound], step: float) -> Evaluation:
+    def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         x = [J[0](z[0].copy(), step)]
         for i in range(1, len(J) - 1):
             x.append(J[i](x[-1] + z[i] - z[i - 1], step))

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..arguments import Array
+from ..resolvents.adapters import labels_of
 from ..resolvents.base import Projector
-from ..resolvents.guards import Bound
-from .base import Evaluation, Scheme, differences
+from ..resolvents.prepared import ResolventMap
+from .base import Scheme
+from .iteration import Formula, differences
 
 
 class POCS(Scheme):
@@ -36,12 +36,14 @@ class POCS(Scheme):
 
     def __init__(self, operators: Sequence[Any], step: float = 1.0) -> None:
         super().__init__(operators, step)
-        for operator, label in zip(self.operators, self._labels, strict=True):
+        for operator, label in zip(
+            self.operators, labels_of(self.operators, "operators"), strict=True
+        ):
             if not isinstance(operator, Projector):
                 raise TypeError(f"POCS takes only projectors, but {label} is none; use Ryu")
         self.relaxation = len(self.operators) / (len(self.operators) + 1)
 
-    def evaluate(self, z: Array, J: Sequence[Bound], step: float) -> Evaluation:
+    def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         x = [z[0]]
         for project in J:
             x.append(project(x[-1].copy(), step))
@@ -50,9 +52,5 @@ class POCS(Scheme):
     def lift_weights(self) -> Array:
         return np.ones(1)
 
-    def _shadow(self, z: Array, points: list[Array]) -> Array:
-        return z[0].copy()
-
-    def _gap(self, z: Array, points: list[Array]) -> float:
-        # A sweep can return to its start although the sets are far apart.
-        return math.hypot(*(self.space.norm(b - a) for a, b in itertools.pairwise(points)))
+    def shadow_of(self, points: list[Array]) -> Array:
+        return points[0].copy()

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..arguments import Array
-from ..resolvents.guards import Bound
-from .base import Evaluation, Scheme, differences
+from ..objects import owner
+from ..resolvents.prepared import ResolventMap
+from .base import Scheme
+from .iteration import Formula, differences
 
 
 class Ryu(Scheme):
@@ -33,29 +36,31 @@ class Ryu(Scheme):
 
     name = "ryu"
 
-    def evaluate(self, z: Array, J: Sequence[Bound], step: float) -> Evaluation:
+    def __init__(self, operators: Sequence[Any], step: float = 1.0) -> None:
+        super().__init__(operators, step)
+        if len(self.operators) == 2 and owner(self, "relaxation") is Scheme:
+            self.relaxation = 0.5  # T is a product of reflections
+
+    def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         if len(J) != 3:
-            return self._for_any_number(z, J, step)
+            return _for_any_number(z, J, step)
         x1 = J[0](z[0].copy(), step)
         x2 = J[1](x1 + z[1], step)
         x3 = J[2](x1 - z[0] + x2 - z[1], step)
         return [x1, x2, x3], differences((x3, x1), (x3, x2))
 
-    def _for_any_number(self, z: Array, J: Sequence[Bound], step: float) -> Evaluation:
-        c = 2 / (len(J) - 1)
-        x = [J[0](z[0].copy(), step)]
-        running = c * x[0]
-        for i in range(1, len(J) - 1):
-            x.append(J[i](z[i] + running, step))
-            running += c * x[i]
-        running -= z.sum(axis=0)
-        last = J[-1](running, step)
-        return [*x, last], differences(*((last, point) for point in x), factor=c)
-
     def lift_weights(self) -> Array:
         n = len(self.operators)
         return 1 - 2 * np.arange(n - 1) / (n - 1)
 
-    def _limits(self, step: float) -> tuple[float, float]:
-        # For two operators T is a product of reflections, for which ½ is best.
-        return 0.5 if len(self.operators) == 2 else self.relaxation, 1.0
+
+def _for_any_number(z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
+    c = 2 / (len(J) - 1)
+    x = [J[0](z[0].copy(), step)]
+    running = c * x[0]
+    for i in range(1, len(J) - 1):
+        x.append(J[i](z[i] + running, step))
+        running += c * x[i]
+    running -= z.sum(axis=0)
+    last = J[-1](running, step)
+    return [*x, last], differences(*((last, point) for point in x), factor=c)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arguments import Array
 from ..numerics.vectors import combine
-from ..spaces.base import Space
+from ..spaces.layout import Layout
 
 # The memory is 5 steps, or as many up to 40 as fit in this many numbers.
 _ENTRIES = 1_000_000
@@ -21,13 +21,13 @@ class Anderson:
     limit. Its point stands only if it passes `accepts`; otherwise the plain step is taken.
     """
 
-    def __init__(self, space: Space, z: Array) -> None:
-        self._space = space
-        self._memory = min(max(_ENTRIES // space._size(z), 5), 40)
-        self._moves, self._images = np.empty((2, self._memory, *z.shape), z.dtype)
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._memory = min(max(_ENTRIES // layout.size, 5), 40)
+        self._moves, self._images = np.empty((2, self._memory, *layout.shape), layout.dtype)
         self._gram = np.zeros((self._memory, self._memory))
         self._products, self._lengths = np.zeros((2, self._memory))
-        self._regularisation = 1e-12 if z.real.dtype == float else 1e-7
+        self._regularisation = 1e-12 if np.finfo(layout.dtype).bits == 64 else 1e-7
         self.reset()
 
     def reset(self) -> None:
@@ -54,12 +54,12 @@ class Anderson:
         np.subtract(move, last[1], out=self._moves[slot])
         np.subtract(plain, last[0], out=self._images[slot])
         # Inner products with the new difference follow from those with the last two residuals.
-        products = self._space._inners(self._moves[:k], move)
+        products = self._layout.inners(self._moves[:k], move)
         column = products - self._products[:k]
-        column[slot] = self._space.inner(self._moves[slot], self._moves[slot])
+        column[slot] = self._layout.inner(self._moves[slot], self._moves[slot])
         self._gram[slot, :k] = self._gram[:k, slot] = column
         self._products[:k] = products
-        self._lengths[slot] = self._space.inner(self._images[slot], self._images[slot])
+        self._lengths[slot] = self._layout.inner(self._images[slot], self._images[slot])
 
         gram = self._gram[:k, :k]
         damping = self._regularisation * (gram.diagonal() + self._lengths[:k])

@@ -6,15 +6,15 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..arguments import Array, as_array, positive
+from ..arguments import Array, positive
+from ..problems.problem import Problem, Sum
 from ..resolvents.adapters import is_users
-from ..resolvents.base import Projector, Resolvent, bind
+from ..resolvents.base import Projector
 from ..result import Result, State
-from ..schemes.base import Scheme, checked
-from .fixed_point import evaluate, relax
-from .loop import solve
+from ..schemes.base import Scheme, iteration_at
+from ..spaces.layout import as_parameter
 from .options import MAX_ITERATIONS, Callback, Method, Options
-from .problem import Problem, Terms, is_set
+from .solve import solve
 
 
 def project(
@@ -51,8 +51,8 @@ def project(
     relaxation : float, optional
         λ in (0, 1). The default depends on the scheme; GMRES does not depend on it.
     step : float, optional
-        The step of the resolvents. By default it is tuned during the run, except that a named
-        method without acceleration uses 1.
+        The step of the resolvents. By default it is the scheme's own, or else tuned during the
+        run; a named method without acceleration uses 1.
     accelerate : bool
         Run GMRES on the scheme's fixed-point equation for affine sets, and Anderson acceleration
         otherwise. With False, a named method is the plain iteration.
@@ -86,7 +86,7 @@ def project(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
         restart, workers,
     )  # fmt: skip
-    return nearest_point(set_terms(sets).pose(x0), options)
+    return nearest_point(sum_of_sets(sets).problem(x0, 1.0), options, x0)
 
 
 def find_zero(
@@ -136,7 +136,7 @@ def find_zero(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
         restart, workers,
     )  # fmt: skip
-    return solve(Terms(operators, "operators").pose(x0), options)
+    return solve(Sum(operators, "operators").problem(x0), options, x0)
 
 
 def iterate(scheme: Scheme, z0: Any, relaxation: float | None = None) -> Iterator[State]:
@@ -150,41 +150,37 @@ def iterate(scheme: Scheme, z0: Any, relaxation: float | None = None) -> Iterato
     relaxation : float, optional
         Any λ > 0; convergence is guaranteed for λ < 1. By default the scheme's own.
     """
-    scheme = checked(scheme)
-    weight = (
-        scheme._limits(scheme.step)[0] if relaxation is None else positive(relaxation, "relaxation")
-    )
-    start, space = scheme._governing(z0, "z0"), scheme._governing_space()
+    T, start = iteration_at(scheme, z0, "z0")
+    weight = scheme.relaxation if relaxation is None else positive(relaxation, "relaxation")
 
     def states(z: Array) -> Iterator[State]:
         for k in itertools.count():
-            points, move, residual = evaluate(scheme, space, z)
-            state, z = State(k, z, scheme._shadow(z, points), residual), relax(z, weight, move)
+            at = T.evaluate(z, scheme.step)
+            state, z = State(k, *at.vectors(), at.residual), at.relaxed(weight)
             yield state
 
     return states(start)
 
 
-def set_terms(sets: Sequence[Any]) -> Terms:
+def sum_of_sets(sets: Sequence[Any]) -> Sum:
     """Check the list of a projection. A user's own resolvent is taken on trust for now."""
-    terms = Terms(sets, "sets")
-    for operator, label in terms.given:
-        unknown = isinstance(operator, Resolvent) and is_users(operator)
-        if not (isinstance(operator, Projector) or unknown):
+    members = Sum(sets, "sets")
+    for operator, label in zip(members.operators, members.labels, strict=True):
+        if not (isinstance(operator, Projector) or is_users(operator)):
             raise TypeError(f"{label} is not a set; use find_zero for other operators")
-    return terms
+    return members
 
 
-def nearest_point(problem: Problem, options: Options) -> Result:
+def nearest_point(problem: Problem, options: Options, x0: Any) -> Result:
     """Solve a projection problem, and confirm that what was taken on trust was a set."""
-    result = solve(problem, options, pull=1.0)
-    trusted = [member for member in problem.given if not is_set(member)]
+    result, norm = solve(problem, options, x0), problem.layout.norm
+    trusted = [term for term in problem.resolvents if not term.is_set]
     if trusted and result.converged:
         # Had one of them been a function, x would be a proximal point and no projection.
-        x = as_array(result.x, "x").reshape(problem.x.shape)
+        x = as_parameter(result.x, "x").reshape(problem.x.shape)
         tolerance = problem.tolerance(options.rtol, trusted)
-        for operator, label in trusted:
-            distance = problem.space.norm(bind(operator, x, label)(x.copy(), result.step) - x)
-            if distance > tolerance.limit * tolerance.scale(problem.space.norm(x)):
-                raise ValueError(f"{label} is not a projector onto a set; use find_zero")
+        for term in trusted:
+            distance = norm(term.resolve(x.copy(), result.step) - x)
+            if distance > tolerance.limit * tolerance.scale(norm(x)):
+                raise ValueError(f"{term.label} is not a projector onto a set; use find_zero")
     return result

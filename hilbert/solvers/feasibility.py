@@ -8,42 +8,66 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
 from ..arguments import Array
 from ..errors import Infeasible, NotConverged
-from ..progress import Progress, Run
-from ..resolvents.base import bind
+from ..problems.problem import Problem
+from ..progress import Progress, Run, Tolerance
+from ..resolvents.calculus import as_operator
+from ..resolvents.prepared import Prepared
 from ..result import Status
+from ..schemes.base import SchemeIteration, iteration_of
+from ..schemes.iteration import Evaluation, Iteration
 from ..schemes.pocs import POCS
 from .affine import affine_route
 from .fixed_point import fixed_point
+from .gmres import gmres
 from .options import Options
-from .problem import Member, Problem, is_flat, is_set
 from .stopping import Monitor
 
-_FIRST_LOOK = 32
+# The residual is compared at iterations 16, 32, 64, …; it stands still if this share is left.
+_FIRST_LOOK, _STILL = 16, 0.9
+# However inexact the projectors, convex sets at a larger angle than this are not parallel.
+_LARGEST_PARALLEL = 2e-5
+_DISPLACEMENT_ITERATIONS = 2000
 
 
-def witness(problem: Problem, sets: list[Member], options: Options) -> Run | None:
-    """Return an iteration that ends as infeasible only if the sets have no common point."""
-    if len(sets) < 2:
-        return None
-    if not all(map(is_flat, sets)):
-        return _convex_witness(problem, sets, options)
-    if all(member.operator._homogeneous for member in sets):
-        return None
-    return affine_route(problem, sets, problem.x, options.rtol, options.max_iterations)
+def watched(run: Run, T: Iteration, problem: Problem, options: Options) -> Run:
+    """Pass a run through, and end it as infeasible if the second iteration proves that."""
+    second = _feasibility_test(problem, options)
+    earlier, look = 0.0, _FIRST_LOOK
+    undecided = len(problem.sets) > 1 and not all(C.is_linear for C in problem.sets)
+    for k, state in enumerate(run):
+        budget = options.max_iterations if state.status is Status.STALLED else 0
+        if k == look:
+            budget = max(budget, 2 * k if earlier and state.residual > _STILL * earlier else 0)
+            earlier, look = state.residual, 2 * k
+        if budget and undecided and state.status is not Status.CONVERGED:
+            verdict = next((s.status for s in itertools.islice(second, budget) if s.status), None)
+            if verdict is Status.INFEASIBLE:
+                if problem.is_flat and isinstance(T, SchemeIteration):
+                    state = _with_least_displacement(
+                        T, problem.tolerance(options.rtol, T.terms), state
+                    )
+                yield replace(state, status=verdict, error=math.inf)
+                return
+            undecided = verdict is None
+        yield state
 
 
-def _convex_witness(problem: Problem, sets: list[Member], options: Options) -> Run:
-    scheme = POCS([member.operator for member in sets])
-    scheme._labels = [member.label for member in sets]
-    monitor = _CycleMonitor(scheme, problem.tolerance(options.rtol, sets), affine=False)
-    yield from fixed_point(scheme, scheme._lift(problem.x), None, monitor, accelerate=True)
+def _feasibility_test(problem: Problem, options: Options) -> Run:
+    """Yield an iteration that ends as infeasible only if the sets have no common point."""
+    sets, layout = problem.sets, problem.layout
+    if all(C.is_flat for C in sets):
+        yield from affine_route(problem, problem.x, options.rtol, options.max_iterations)
+        return
+    T = iteration_of(POCS([as_operator(C, layout.space) for C in sets]), layout, sets)
+    monitor = _CycleMonitor(problem.tolerance(options.rtol, sets), affine=False)
+    yield from fixed_point(T, T.lift(problem.x), 1.0, None, monitor, accelerate=True)
 
 
 class _CycleMonitor(Monitor):
@@ -53,44 +77,33 @@ class _CycleMonitor(Monitor):
     away: in double precision, ten million times the length of the sweep.
     """
 
-    def judge(
-        self, z: Array, points: list[Array], move: Array, residual: float, stuck: bool | None = None
-    ) -> Status | None:
-        tolerance, path = self.tolerance, self._scheme._gap(z, points)
-        scale = tolerance.scale(self._scheme.space.norm(z[0]))
+    def judge(self, at: Evaluation, stuck: bool | None = None) -> Status | None:
+        tolerance, path = self.tolerance, at.T.gap(at)
+        scale = tolerance.scale(at.T.layout.norm(at.z[0]))
         if path <= tolerance.consistent * scale:
             return Status.CONVERGED
-        angle = min(2 * math.sqrt(tolerance.noise), 2e-5)
-        return Status.INFEASIBLE if residual + tolerance.noise * scale <= angle * path else None
+        angle = min(2 * math.sqrt(tolerance.noise), _LARGEST_PARALLEL)
+        return Status.INFEASIBLE if at.residual + tolerance.noise * scale <= angle * path else None
 
 
-def watched(run: Run, second: Run, limit: int, conclude: Callable[[Progress], Progress]) -> Run:
-    """Pass a run through, and end it as infeasible if the second iteration proves that."""
-    earlier, look, undecided = 0.0, _FIRST_LOOK // 2, True
-    for k, state in enumerate(run):
-        budget = limit if state.status is Status.STALLED else 0
-        if k == look:
-            budget = max(budget, 2 * k if earlier and state.residual > 0.9 * earlier else 0)
-            earlier, look = state.residual, 2 * k
-        if budget and undecided and state.status is not Status.CONVERGED:
-            verdict = next((s.status for s in itertools.islice(second, budget) if s.status), None)
-            if verdict is Status.INFEASIBLE:
-                yield replace(conclude(state), status=verdict, error=math.inf)
-                return
-            undecided = verdict is None
-        yield state
+def _with_least_displacement(T: SchemeIteration, tolerance: Tolerance, state: Progress) -> Progress:
+    """Attach the limit of Tz − z, which GMRES reaches long before the plain iteration does."""
+    z, x = state.vectors()
+    run = gmres(T, z, state.step, Monitor(tolerance, affine=True))
+    moves = (s.displacement for s in itertools.islice(run, _DISPLACEMENT_ITERATIONS))
+    (least,) = deque((move for move in moves if move is not None), maxlen=1)
+    return replace(state, vectors=lambda: (z, x), displacement=least)
 
 
 def offsets(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Return the stack of Pᵢx − x over the user's operators, and the distances to them."""
-    moves, distances = np.zeros((len(problem.given), *x.shape), x.dtype), []
-    for move, member in zip(moves, problem.given, strict=True):
+    moves = np.zeros((len(problem.terms), *x.shape), x.dtype)
+    distances = np.full(len(moves), math.nan)
+    for i, term in enumerate(problem.terms):
         try:
-            if is_set(member):
-                move[...] = bind(member.operator, x, member.label)(x.copy(), 1.0) - x
-            distances.append(problem.space.norm(move) if is_set(member) else math.nan)
-        except Infeasible:
-            distances.append(math.inf)
-        except NotConverged:
-            distances.append(math.nan)
-    return moves, np.array(distances)
+            if isinstance(term, Prepared) and term.is_set:
+                moves[i] = term.resolve(x.copy(), 1.0) - x
+                distances[i] = problem.layout.norm(moves[i])
+        except (Infeasible, NotConverged) as error:
+            distances[i] = math.inf if isinstance(error, Infeasible) else math.nan
+    return moves, distances

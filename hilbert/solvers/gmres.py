@@ -8,58 +8,55 @@ singular value that the error estimate needs.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from scipy.linalg.blas import dtpsv
 
-from ..arguments import Array
+from ..arguments import Array, Map
 from ..linear.gram_schmidt import orthogonalise
 from ..numerics.vectors import combine
-from ..progress import Progress, Run
-from ..schemes.base import Scheme
-from ..spaces.base import Space
-from .fixed_point import evaluate, vectors
+from ..progress import SLACK, Progress, Run
+from ..schemes.base import SchemeIteration
+from ..spaces.layout import Layout
 from .stopping import Monitor
 
 # The basis has 20 vectors, or as many up to 1000 as fit in this many numbers.
 _BASIS_ENTRIES = 4_000_000
+# A cycle ends before rounding errors could move z by this share of its length.
+_DRIFT = 1e-3
 
 
-def gmres(scheme: Scheme, z: Array, monitor: Monitor) -> Run:
+def gmres(T: SchemeIteration, z: Array, step: float, monitor: Monitor) -> Run:
     """Yield one iterate for each product with L; a cycle ends on the true residual."""
-    space, linear, tolerance = scheme._governing_space(), scheme._parallel(), monitor.tolerance
-    size, method = space._size(z), f"{scheme.name}+gmres"
-    length = min(max(20, min(1000, _BASIS_ENTRIES // size)), 2 * size)
+    layout, linear, tolerance = T.governing, T.linear_part(), monitor.tolerance
+    length = min(max(20, min(1000, _BASIS_ENTRIES // layout.size)), 2 * layout.size)
     basis = np.empty((length + 1, *z.shape), z.dtype)
-    previous, cut_short = math.inf, False
+    previous, cut_short, method = math.inf, False, f"{T.name}+gmres"
 
     def current(start: Array, cycle: _Cycle) -> tuple[Array, Array]:
-        z = start + cycle.correction()
-        return vectors(scheme, z, scheme._evaluate(z)[0])
+        return T.evaluate(start + cycle.correction(), step).vectors()
 
     while True:
-        points, move, residual = evaluate(scheme, space, z)
-        stuck = residual >= previous * (0.5 if cut_short else 1 - 1e-9)
-        status = monitor.judge(z, points, move, residual, stuck)
-        view = partial(vectors, scheme, z, points)
-        yield Progress(method, residual, view, status, monitor.error, scheme.step, move)
+        at = T.evaluate(z, step)
+        residual = at.residual
+        status = monitor.judge(at, stuck=residual >= previous * (0.5 if cut_short else 1 - 1e-9))
+        yield Progress(method, residual, at.vectors, status, monitor.error, step, at.move)
         if status is not None:
             return
         if residual == 0:
             continue
 
-        cycle, scale, previous = _Cycle(space, basis, move, residual), monitor.scale, residual
+        cycle, scale, previous = _Cycle(layout, basis, at.move, residual), monitor.scale, residual
         for estimate in cycle.steps(
-            lambda v: -evaluate(linear, space, v)[1], tolerance.noise, scale
+            lambda v: -linear.evaluate(v, step).move, tolerance.noise, scale
         ):
             relative = estimate / scale
             # Below the tolerance, a residual that stands still is rounding error. Steps that chase
             # it would only invent a small σ.
-            invented = (
-                residual <= 100 * tolerance.floor * scale and cycle.sigma <= tolerance.parallel
-            )
+            invented = residual <= SLACK * tolerance.floor * scale
+            invented &= cycle.sigma <= tolerance.parallel
             if relative > tolerance.small or (estimate <= cycle.least / 2 and not invented):
                 cycle.commit(estimate)
                 monitor.observe(cycle.sigma)
@@ -67,9 +64,7 @@ def gmres(scheme: Scheme, z: Array, monitor: Monitor) -> Run:
             if done or relative <= tolerance.floor / 4 or cycle.size == length:
                 break
             error = tolerance.error(relative, monitor.sigma)
-            yield Progress(
-                method, cycle.least, partial(current, z, cycle), None, error, scheme.step
-            )
+            yield Progress(method, cycle.least, partial(current, z, cycle), None, error, step)
         cut_short = cycle.size < length
         z = z + cycle.correction()
 
@@ -77,8 +72,8 @@ def gmres(scheme: Scheme, z: Array, monitor: Monitor) -> Run:
 class _Cycle:
     """An Arnoldi basis, and the QR factor of its Hessenberg matrix."""
 
-    def __init__(self, space: Space, basis: Array, residual: Array, length: float) -> None:
-        self._space, self._basis = space, basis
+    def __init__(self, layout: Layout, basis: Array, residual: Array, length: float) -> None:
+        self._layout, self._basis = layout, basis
         np.multiply(residual, 1 / length, out=basis[0])
         self._packed = np.zeros(len(basis) * (len(basis) + 1) // 2)  # R, by columns
         self._right, self._probe = np.zeros((2, len(basis)))
@@ -97,13 +92,13 @@ class _Cycle:
             return np.zeros_like(self._basis[0])
         return combine(self._solve(self._used, self._right), self._basis[: self._used])
 
-    def steps(self, apply: Callable[[Array], Array], noise: float, scale: float) -> Iterator[float]:
+    def steps(self, apply: Map, noise: float, scale: float) -> Iterator[float]:
         """Extend the basis and yield the least residual, until rounding errors would take over."""
-        space, basis, right = self._space, self._basis, self._right
+        layout, basis, right = self._layout, self._basis, self._right
         rotations: list[tuple[float, float]] = []
         for k in range(len(basis) - 1):
             w = apply(basis[k])
-            *entries, height = orthogonalise(space, basis[: k + 1], w).tolist()
+            *entries, height = orthogonalise(layout, basis[: k + 1], w).tolist()
             for i, (c, s) in enumerate(rotations):
                 entries[i : i + 2] = (
                     c * entries[i] + s * entries[i + 1],
@@ -120,7 +115,7 @@ class _Cycle:
             # On an infeasible problem σ tends to 0, and the error noise·‖r‖/σ² would run away.
             sigma, estimate = self._least_singular_value(k + 1), abs(float(trial[k + 1]))
             step = float(np.linalg.norm(self._solve(k + 1, trial)))
-            if sigma <= 4 * noise or noise * estimate > 1e-3 * sigma**2 * (scale + step):
+            if sigma <= 4 * noise or noise * estimate > _DRIFT * sigma**2 * (scale + step):
                 return
             rotations.append((c, s))
             right[:], self.size, self.sigma = trial, k + 1, min(self.sigma, sigma)

@@ -4,29 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from ..arguments import Array
+from ..objects import recipe_of
+from ..problems.problem import Sum
+from ..problems.stack import open_terms, stack_terms
 from ..progress import default_rtol
-from ..resolvents.base import Builtin, BuiltinSet, Resolvent
-from ..resolvents.guards import Bound
+from ..resolvents.base import (
+    Builtin,
+    BuiltinSet,
+    Definition,
+    Resolvent,
+    definition_of,
+    promises,
+    runs_own_code,
+)
+from ..resolvents.prepared import Prepared
 from ..result import Result
-from .api import nearest_point, set_terms
-from .loop import solve
+from ..spaces.layout import Layout
+from .api import nearest_point, sum_of_sets
 from .options import Options
-from .problem import Group, Terms
+from .solve import solve
 
 
-class _Solved(Builtin):
-    _local = True
-
-    def __init__(self, terms: Terms, options: dict[str, Any]) -> None:
-        self._terms, self._options = terms, Options.of(options)
-        super().__init__(terms.space(), [member.operator for member in terms.given])
-        self._complex = terms.complex
-
-
-class Intersection(_Solved, BuiltinSet, Group):
+class Intersection(BuiltinSet):
     """The set C₁ ∩ … ∩ Cₙ, which keeps its set-up, such as a stacked factor, for the next point.
 
     In the list of another solver it stands for its sets, and its own options are not used.
@@ -40,28 +42,33 @@ class Intersection(_Solved, BuiltinSet, Group):
     """
 
     def __init__(self, sets: Sequence[Any], **options: Any) -> None:
-        super().__init__(set_terms(sets), options)
+        members = sum_of_sets(sets)
+        strict = replace(Options.of(options), strict=True)  # a bare point has no status to carry
+
+        def prepare(layout: Layout) -> Prepared:
+            return Prepared(
+                lambda x, step: nearest_point(members.problem(x, 1.0, layout), strict, x).x,
+                parts=lambda: stack_terms(open_terms(members.terms(layout)), layout, members.cache),
+            )
+
+        definition = Definition(prepare, None, members.is_complex, True, members=members)
+        recipe = partial(Intersection, members.operators, **options)
+        super().__init__(recipe, members.space, definition)
+        for hook in () if runs_own_code(self) else ("is_affine", "is_entrywise"):
+            if all(promises(C, hook) for C in members.operators):
+                setattr(self, hook, True)
 
     def solve(self, x0: Any, **options: Any) -> Result:
         """Return the whole result of projecting x₀; keywords override those given at first."""
-        return nearest_point(self._terms.pose(x0), Options.of(vars(self._options) | options))
+        members, chosen = (
+            definition_of(self).members,
+            Options.of(recipe_of(self).keywords | options),
+        )
+        return nearest_point(members.problem(x0, 1.0), chosen, x0)
 
-    def _bind(self, like: Array) -> Bound:
-        options = replace(self._options, strict=True)  # a bare point has no status to carry
-        return lambda x, step: nearest_point(self._terms.pose(x, self.space), options).x
 
-
-class _Sum(_Solved):
-    def _bind(self, like: Array) -> Bound:
-        options = replace(self._options, strict=True, rtol=self._rtol(like))
-        return lambda x, step: solve(self._terms.pose(x, self.space), options, 1 / step).x
-
-    def _rtol(self, like: Array) -> float:
-        # Tighter than usual, so that an outer solve can still reach the usual.
-        return self._options.rtol or default_rtol(like.dtype) ** 1.25
-
-    def _noise(self, like: Array) -> float:
-        return self._rtol(like) / 10
+class _Solved(Builtin):
+    pass
 
 
 def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
@@ -76,4 +83,18 @@ def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
     **options
         The keywords of `find_zero`. Here rtol is 1e-10 by default.
     """
-    return _Sum(Terms(operators, "operators"), options)
+    members, given = Sum(operators, "operators"), Options.of(options)
+
+    def prepare(layout: Layout) -> Prepared:
+        # Tighter than usual, so that an outer solve can still reach the usual.
+        rtol = given.rtol or default_rtol(layout.dtype) ** 1.25
+        strict = replace(given, strict=True, rtol=rtol)
+        return Prepared(
+            lambda x, step: solve(members.problem(x, 1 / step, layout), strict, x).x,
+            noise=lambda: rtol / 10,
+        )
+
+    definition = Definition(prepare, None, members.is_complex, distributes=True)
+    return _Solved(
+        partial(resolvent_of_sum, members.operators, **options), members.space, definition
+    )

@@ -73,6 +73,15 @@ class Options:
             if not isinstance(getattr(self, name), bool | np.bool_ | int):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
 
+    @property
+    def is_auto(self) -> bool:
+        """Whether the route is ours to choose."""
+        return self.method == "auto"
+
+    def names(self, scheme: str) -> bool:
+        """Tell whether the method is this scheme, by name or by class."""
+        return self.method in (scheme, SCHEMES[scheme])
+
     @classmethod
     def of(cls, keywords: dict[str, Any]) -> Options:
         """Build from keywords, naming the valid ones if one is unknown."""

@@ -8,7 +8,7 @@ from collections import deque
 from ..arguments import Array
 from ..progress import Tolerance
 from ..result import Status
-from ..schemes.base import Scheme
+from ..schemes.iteration import Evaluation
 
 # Iterations without a new least residual that make a plateau.
 _PLATEAU = 100
@@ -26,14 +26,9 @@ class Monitor:
     """
 
     def __init__(
-        self,
-        scheme: Scheme,
-        tolerance: Tolerance,
-        affine: bool,
-        steepness: tuple[float, float] = (0, 0),
+        self, tolerance: Tolerance, affine: bool, steepness: tuple[float, float] = (0, 0)
     ) -> None:
-        self._scheme, self.tolerance, self._steepness = scheme, tolerance, steepness
-        self._space, self._affine = scheme._governing_space(), affine
+        self.tolerance, self._affine, self._steepness = tolerance, affine, steepness
         self.error, self.scale = math.inf, tolerance.scale(0.0)
         self.reset()
 
@@ -54,26 +49,24 @@ class Monitor:
         if slope < self.sigma or not self._slopes:
             self._slopes.append(slope)
 
-    def judge(
-        self, z: Array, points: list[Array], move: Array, residual: float, stuck: bool | None = None
-    ) -> Status | None:
+    def judge(self, at: Evaluation, stuck: bool | None = None) -> Status | None:
         """Return a status if the iteration should end. A given `stuck` forces a full look."""
-        self._calls += 1
+        self._calls, residual = self._calls + 1, at.residual
         if residual < 0.99 * self._best:
             self._best, self._improved = residual, self._calls
         if residual > self._alarm and self._calls < self._due and stuck is None:
             return None
 
-        tolerance, scheme = self.tolerance, self._scheme
-        size, extent = scheme.space.norm(scheme._shadow(z, points)), self._space.norm(z)
+        tolerance = self.tolerance
+        size, extent = at.T.layout.norm(at.shadow()), at.T.governing.norm(at.z)
         if tolerance.start == 0:  # if x* = 0 too, the rounding errors of z are the only yardstick
             size = max(size, tolerance.noise**0.3 * extent)
         self.scale = scale = tolerance.scale(size)
-        relative, gap = residual / scale, scheme._gap(z, points) / scale
+        relative, gap = residual / scale, at.T.gap(at) / scale
         floor = tolerance.floor * max(1.0, extent / scale)
-        latest = self._take_slope(z, move, residual, max(relative, gap) > tolerance.small)
+        latest = self._take_slope(at, max(relative, gap) > tolerance.small)
         curvature, slope = self._steepness
-        latest = min(latest, scheme.step * (curvature + slope / scale) or 1.0, 1.0)
+        latest = min(latest, at.step * (curvature + slope / scale) or 1.0, 1.0)
         sigma = min(self.sigma, latest)
         target = min(tolerance.small, tolerance.aim * sigma)
         assert self._anchor is not None
@@ -93,16 +86,17 @@ class Monitor:
             self.error = tolerance.error(relative, latest)
         if not agree:
             self.error = max(self.error, 1.0)
-        return tolerance.last_word(3 * self.error)  # secants overrate σ
+        return tolerance.final_status(3 * self.error)  # secants overrate σ
 
-    def _take_slope(self, z: Array, move: Array, residual: float, visible: bool) -> float:
+    def _take_slope(self, at: Evaluation, visible: bool) -> float:
         """Return the slope since the anchor, and move the anchor if its window is over."""
-        slope, anchor = math.inf, self._anchor
+        slope, anchor, norm = math.inf, self._anchor, at.T.governing.norm
+        z, move, residual = at.z, at.move, at.residual
         fallen = anchor is not None and residual <= anchor[2] / 10
         # Below the tolerance, a residual that stands still is rounding error and shows no slope.
         if anchor is not None and (visible or residual <= anchor[2] / 2):
-            distance = self._space.norm(z - anchor[0])
-            slope = self._space.norm(move - anchor[1]) / distance if distance else math.inf
+            distance = norm(z - anchor[0])
+            slope = norm(move - anchor[1]) / distance if distance else math.inf
         if anchor is None or fallen or self._calls >= self._due:
             if slope < math.inf:
                 self._slopes.append(slope)

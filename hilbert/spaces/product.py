@@ -1,71 +1,81 @@
-"""Products of spaces, where governing vectors live."""
+"""Products of spaces, where governing vectors and the points of block operators live."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..arguments import Array
 from .base import Space
+from .layout import Layout, is_euclidean
+from .metric import Shape
 
 
-class Power(Space):
-    """Xᵏ, for arrays that stack their components on the first axis."""
+class Product(Space):
+    """X₁ × … × Xₖ. Blocks of these shapes lie end to end; without shapes, x[i] is in X₁."""
 
-    def __init__(self, base: Space) -> None:
-        self.base = base
-
-    def inner(self, x: Array, y: Array) -> float:
-        return sum(self.base.inner(a, b).real for a, b in zip(x, y, strict=True))
-
-    def _inners(self, stack: Array, y: Array) -> Array:
-        return np.sum([self.base._inners(stack[:, i], part) for i, part in enumerate(y)], axis=0)
-
-    def _total(self, local: Any) -> Any:
-        return self.base._total(local)
-
-
-def power(space: Space) -> Space:
-    """Return the space of stacks of vectors of `space`."""
-    return space if space._euclidean else Power(space)
-
-
-class Blocks(Space):
-    """X₁ × … × Xₖ, for flat vectors that hold their blocks end to end."""
-
-    def __init__(self, spaces: Sequence[Space], shapes: Sequence[tuple[int, ...]]) -> None:
-        self.spaces, self.shapes = list(spaces), list(shapes)
-        self._ends = [0, *itertools.accumulate(map(math.prod, shapes))]
+    def __init__(self, spaces: Sequence[Space], shapes: Sequence[Shape] | None = None) -> None:
+        self.spaces, self.shapes = list(spaces), shapes and list(shapes)
 
     def split(self, x: Array) -> list[Array]:
-        """Return views of the blocks; leading axes of x are kept."""
-        spans = zip(itertools.pairwise(self._ends), self.shapes, strict=True)
-        return [x[..., start:stop].reshape(x.shape[:-1] + shape) for (start, stop), shape in spans]
+        """Return views of the blocks, which are cut along the first axis."""
+        if not self.shapes:
+            return list(x if x.ndim > 1 else x[:, np.newaxis])
+        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
+        cuts = zip(ends, self.shapes, strict=True)
+        return [x[start:stop].reshape(shape + x.shape[1:]) for (start, stop), shape in cuts]
 
     def inner(self, x: Array, y: Array) -> float:
-        parts = zip(self.spaces, self.split(x), self.split(y), strict=True)
-        return sum(space.inner(a, b).real for space, a, b in parts)
+        pairs = zip(self._blocks(x), self.split(y), strict=True)
+        return sum(space.inner(a, b).real for (space, a), b in pairs)
+
+    def norm(self, x: Array) -> float:
+        return math.hypot(*(space.norm(part) for space, part in self._blocks(np.asarray(x))))
 
     def apply_metric(self, x: Array) -> Array:
-        parts = zip(self.spaces, self.split(x), strict=True)
-        return np.concatenate([space.apply_metric(part).ravel() for space, part in parts])
+        parts = [Layout(space, a.shape).apply_metric(a) for space, a in self._blocks(x)]
+        return join(parts).reshape(x.shape)
 
     def solve_metric(self, x: Array) -> Array:
-        parts = zip(self.spaces, self.split(x), strict=True)
-        return np.concatenate([space.solve_metric(part).ravel() for space, part in parts])
-
-    def _inners(self, stack: Array, y: Array) -> Array:
-        parts = zip(self.spaces, self.split(stack), self.split(y), strict=True)
-        return np.sum([space._inners(a, b) for space, a, b in parts], axis=0)
-
-    def _total(self, local: Any) -> Any:
-        return self.spaces[0]._total(local)
+        parts = [Layout(space, a.shape).solve_metric(a) for space, a in self._blocks(x)]
+        return join(parts).reshape(x.shape)
 
     def simplified(self) -> Space:
         """Return a space with the same inner product that needs one pass, if there is one."""
         first = self.spaces[0]
-        return first if first._euclidean and all(s == first for s in self.spaces) else self
+        return first if is_euclidean(first) and all(s == first for s in self.spaces) else self
+
+    def _blocks(self, x: Array) -> Iterator[tuple[Space, Array]]:
+        return zip(itertools.cycle(self.spaces), self.split(x))
+
+
+def join(blocks: Sequence[Array]) -> Array:
+    """Return the flat vector that holds the blocks end to end."""
+    return np.concatenate([block.ravel() for block in blocks])
+
+
+class ProductLayout(Layout):
+    """Vectors with a block in each layout: end to end, or `stacked` on a new first axis."""
+
+    def __init__(self, blocks: Sequence[Layout], stacked: bool = False) -> None:
+        self.blocks, shapes = list(blocks), [block.shape for block in blocks]
+        self._product_space = Product([b.space for b in blocks], None if stacked else shapes)
+        shape = (len(blocks), *shapes[0]) if stacked else (sum(map(math.prod, shapes)),)
+        dtype = np.result_type(*(block.dtype for block in blocks))
+        super().__init__(self._product_space.simplified(), shape, dtype, blocks[0].processes)
+
+    def split(self, z: Array) -> list[Array]:
+        """Return the blocks. A real one is stored as complex if another is complex."""
+        pairs = zip(self._product_space.split(z), self.blocks, strict=True)
+        return [part if b.dtype == z.dtype else part.real.astype(b.dtype) for part, b in pairs]
+
+    def inners(self, stack: Array, y: Array) -> Any:
+        if self.is_euclidean:
+            return super().inners(stack, y)
+        split = self._product_space.split
+        parts = zip(self.blocks, split(np.moveaxis(stack, 0, -1)), split(y), strict=True)
+        return sum(block.inners(np.moveaxis(a, -1, 0), b) for block, a, b in parts)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.optimize import lsq_linear
 
 import hilbert as hb
+from hilbert.problems.problem import Sum
 from hilbert.schemes.primal_dual import PrimalDual
 
 from ..helpers import (
@@ -103,21 +104,19 @@ def test_the_admissible_range_is_nonexpansive(n, rng):
             hb.MonotoneLinear(10 ** rng.uniform(-1, 1) * (S - S.T))
             for S in normal(rng, (n + 1, 4, 4))
         ]
-        forward = [
-            (hb.Forward(hb.Quadratic(np.diag(rng.permutation([1.0, 1, 0, 0]))), 1.0), "")
-        ] * (n - 1)
+        gradient = hb.Forward(hb.Quadratic(np.diag(rng.permutation([1.0, 1, 0, 0]))), 1.0)
         L = normal(rng, (4, 4))
-        scheme = PrimalDual(
-            skews[:n], forward, [(hb.Composed(skews[n], L, np.linalg.norm(L, 2)), "")], np.zeros(4)
-        )
-        scheme.step = step
-        moves = np.column_stack([scheme._evaluate(e)[1] for e in np.eye(4 * n)])
-        assert np.linalg.norm(np.eye(4 * n) + scheme._limits(step)[1] * moves, 2) <= 1 + 1e-12
+        terms = [*skews[:n], *[gradient] * (n - 1), hb.Composed(skews[n], L, np.linalg.norm(L, 2))]
+        problem = Sum(terms, "terms").problem(np.zeros(4))
+        T = PrimalDual(problem.resolvents, problem.forward, problem.composed, problem.layout)
+        moves = np.column_stack([T.evaluate(e, step).move for e in np.eye(4 * n)])
+        assert np.linalg.norm(np.eye(4 * n) + T.relaxation(step)[1] * moves, 2) <= 1 + 1e-12
 
 
 def test_the_norm_estimate_is_safe_and_tight(rng):
     D = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(4999, 5000))
-    assert 2 <= hb.Composed(hb.L1(), D)._bound(np.zeros(5000)) <= 2.12
+    (term,) = Sum([hb.Composed(hb.L1(), D)], "terms").problem(np.zeros(5000)).composed
+    assert 2 <= term.norm <= 2.12
 
 
 def test_a_forward_term_is_evaluated_once_an_iteration():

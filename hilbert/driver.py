@@ -1,0 +1,62 @@
+"""The one loop over iterates, for outer and inner solves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .arguments import Array
+from .errors import failure
+from .progress import Progress, Run, at
+from .result import Result, Status
+
+
+class Driver:
+    """Owns the limit and the history, and still has the last iterate if a run raises."""
+
+    def __init__(self, x: Array, method: str = "") -> None:
+        self.history: list[float] = []
+        self.state = self.evaluated = Progress(method, math.inf, at(x))
+
+    def drive(self, run: Run, limit: int, stop: Callable[[], bool] | None = None) -> Status:
+        """Draw iterates until one has a status, `stop` says so or the limit is reached."""
+        for state in run:
+            self.state = state
+            self.history.append(state.residual)
+            if state.displacement is not None:
+                self.evaluated = state
+            if stop is not None and stop():
+                return state.status or Status.STOPPED
+            if state.status is not None or len(self.history) > limit:
+                break
+        return self.state.status or Status.MAX_ITERATIONS
+
+    @property
+    def iterations(self) -> int:
+        """The index of the last iterate."""
+        return max(len(self.history) - 1, 0)
+
+    def result(self, status: Status, z: Array, x: Array, message: str) -> Result:
+        """Return the record of the run."""
+        last, history = self.state, np.array(self.history)
+        return Result(
+            x, status, self.iterations, history, last.method, z, last.step, last.error, message
+        )
+
+
+def finish(run: Run, x0: Array, limit: int, advice: str) -> Array:
+    """Run an inner solve to its end and return x, or raise."""
+    driver = Driver(x0)
+    status, last = driver.drive(run, limit), driver.state
+    z, x = last.vectors()
+    if status is Status.CONVERGED:
+        return x
+    message = (
+        "its equations contradict each other, so the set is empty; check b"
+        if status is Status.INFEASIBLE
+        else f"its {last.method} solve ended with status {status.value!r} after "
+        f"{driver.iterations} iterations, at an estimated error of {last.error:.1e}; {advice}"
+    )
+    raise failure(driver.result(status, z, x, message))

@@ -1,0 +1,1 @@
+"""A problem, and its reformulations. Each file after `problem` holds one."""

@@ -1,0 +1,91 @@
+"""A user's list of operators, checked once and prepared for a point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..arguments import Array, Map
+from ..numerics.cache import Cache
+from ..numerics.vectors import epsilon
+from ..progress import EPS, SLACK, Tolerance, default_rtol
+from ..resolvents.adapters import as_resolvents, common_space, labels_of
+from ..resolvents.base import definition_of, prepare
+from ..resolvents.guards import blaming
+from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, Term
+from ..resolvents.terms import Composed, Forward
+from ..spaces.layout import Layout, as_start
+
+
+@dataclass(frozen=True)
+class Problem:
+    """0 ∈ ΣAᵢx + weight·(x − `x`), from the start `x`."""
+
+    terms: list[Term]
+    layout: Layout
+    x: Array
+    weight: float
+    cache: Cache  # for set-up that serves the next point too
+    restore: Map = lambda x: x
+
+    def reformulated(self, restore: Map | None = None, **changes: Any) -> Problem:
+        """Return an equivalent problem; `restore` takes its solution to that of this one."""
+        back = self.restore
+        return replace(self, restore=(lambda x: back(restore(x))) if restore else back, **changes)
+
+    @property
+    def resolvents(self) -> list[Prepared]:
+        """The terms that are used through their resolvents."""
+        return [term for term in self.terms if isinstance(term, Prepared)]
+
+    @property
+    def sets(self) -> list[Prepared]:
+        """The terms that are known to be closed convex sets."""
+        return [term for term in self.resolvents if term.is_set]
+
+    @property
+    def forward(self) -> list[ForwardTerm]:
+        """The terms that are only evaluated."""
+        return [term for term in self.terms if isinstance(term, ForwardTerm)]
+
+    @property
+    def composed(self) -> list[ComposedTerm]:
+        """The terms L*BL."""
+        return [term for term in self.terms if isinstance(term, ComposedTerm)]
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether all terms are affine sets."""
+        return all(term.is_flat for term in self.terms)
+
+    def tolerance(self, rtol: float | None, called: list[Prepared]) -> Tolerance:
+        """Return the accuracy to ask for when the resolvents of `called` are evaluated."""
+        aim = default_rtol(self.x.dtype) if rtol is None else float(rtol)
+        noise = epsilon(self.x.dtype) if called else EPS
+        for term in called:
+            with blaming(term.label):
+                noise = max(noise, term.noise())
+        data = max([EPS, *(term.precision for term in self.resolvents)])
+        return Tolerance(aim, SLACK * aim, self.layout.norm(self.x), noise, data)
+
+
+class Sum:
+    """The operators of a sum, in one space."""
+
+    def __init__(self, items: Any, name: str) -> None:
+        self.operators = as_resolvents(items, name, keep=(Forward, Composed))
+        self.labels = labels_of(self.operators, name)
+        self.space = common_space(self.operators, self.labels)
+        self.is_complex = any(definition_of(A).is_complex for A in self.operators)
+        self.cache = Cache()
+
+    def terms(self, layout: Layout) -> list[Term]:
+        """Prepare every operator, so that sizes are checked before any work."""
+        return [
+            prepare(A, layout, name) for A, name in zip(self.operators, self.labels, strict=True)
+        ]
+
+    def problem(self, x0: Any, weight: float = 0.0, layout: Layout | None = None) -> Problem:
+        """Return the problem at a user's x₀, or at a vector of `layout`."""
+        x, layout = (x0, layout) if layout else as_start(x0, self.space, self.is_complex)
+        return Problem(self.terms(layout), layout, x, weight, self.cache)

@@ -1,0 +1,224 @@
+"""A space with a shape and a dtype: all that algorithms know about vectors."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arguments import Array, Map, as_array, fitted
+from ..numerics import matrices
+from ..numerics.matrices import Matrix
+from ..numerics.vectors import as_real, gaussian, seeded
+from ..objects import cache_of, owner, still_holds
+from ..progress import EPS
+from . import metric
+from .base import EUCLIDEAN, Euclidean, Space
+from .distributed import SERIAL, Distributed, Processes, exported, local, processes_of, space_for
+
+
+class Layout:
+    """The vectors of one problem. Under MPI, `shape` is this rank's and `size` that of all.
+
+    Every decision rests on a number from here, so all ranks branch alike.
+    """
+
+    def __init__(
+        self, space: Space, shape: metric.Shape, dtype: Any = float, on: Processes | None = None
+    ) -> None:
+        self.space, self.shape, self.dtype = space, shape, np.dtype(dtype)
+        self.processes = on = on or processes_of(space)
+        self.norm, self.total, self.collectively = space.norm, on.total, on.collectively
+        self.is_serial, self.is_euclidean = on is SERIAL, is_euclidean(space)
+        shapes = on.gather(shape)
+        self.size = sum(map(math.prod, shapes))
+        self.key = space, shapes  # with the dtype, it tells layouts apart alike on all ranks
+
+    def astype(self, dtype: Any) -> Layout:
+        """Return the layout for another dtype."""
+        same = self.dtype == dtype
+        return self if same else Layout(self.space, self.shape, dtype, self.processes)
+
+    def double(self) -> Layout:
+        """Return the layout in double precision."""
+        return self.astype(np.result_type(self.dtype, float))
+
+    @cached_property
+    def coordinates(self) -> Space:
+        """The Euclidean space on the same processes, for arrays of any shape."""
+        return EUCLIDEAN if self.is_serial else Distributed(self.processes.comm)  # type: ignore[attr-defined]
+
+    def rng(self) -> np.random.Generator:
+        """Return a seeded generator for probes, different on each process."""
+        return seeded(self.processes.rank)
+
+    def random(self, count: int) -> Array:
+        """Return a stack of seeded standard normal vectors."""
+        return gaussian(self.rng(), (count, *self.shape), self.dtype)
+
+    def fit(self, parameter: Array, name: str) -> Array:
+        """Return a parameter in a form that combines with the vectors entry by entry."""
+        return self.collectively(lambda: fitted(parameter, self.shape, name))
+
+    def export(self, x: Array, like: Any) -> Any:
+        """Return x stored as the user's vector `like` is."""
+        return exported(x, like)
+
+    def require_serial(self) -> None:
+        """Refuse to go on with a part of each vector."""
+        if not self.is_serial:
+            raise TypeError(
+                "it cannot run distributed, because it needs the whole vector or a serial matrix; "
+                "use pylops-mpi's operators, or your own resolvent"
+            )
+
+    def inner(self, x: Array, y: Array) -> float:
+        """Return ⟨x, y⟩."""
+        return self.space.inner(x, y).real
+
+    def inners(self, stack: Array, y: Array) -> Array:
+        """Return ⟨stack[i], y⟩ for every i, with one product with M where the space has that."""
+        if not self.is_euclidean and self._product is None:
+            return np.array([self.inner(x, y) for x in stack])
+        image = as_real(self.apply_metric(y).astype(stack.dtype, copy=False))
+        rows = as_real(stack).reshape(len(stack), image.size)
+        if rows.dtype != float:  # single precision would overflow or underflow
+            return self.total(np.einsum("ij,j->i", rows, image, dtype=float))
+        return self.total(rows @ image)
+
+    def apply_metric(self, x: Array) -> Array:
+        """Return Mx for a shaped or a flat x. It may be x itself."""
+        if self.is_euclidean:
+            return x
+        y = (self._product or self._assembled)(x.reshape(self.shape))
+        return y.reshape(x.shape)
+
+    def solve_metric(self, x: Array) -> Array:
+        """Return M⁻¹x for a shaped or a flat x. It may be x itself."""
+        return x if self.is_euclidean else self._solve(x.reshape(self.shape)).reshape(x.shape)
+
+    def has_complex_metric(self) -> bool:
+        """Check that the space fits the shape, and tell whether M makes real vectors complex."""
+
+        def probe() -> bool:
+            image: Any = self._product and self._product(np.ones(self.shape))
+            return np.iscomplexobj(image) or metric.is_complex(self.space, self.shape)
+
+        if self.is_euclidean or not self.is_serial:
+            return False
+        return np.iscomplexobj(self._stored) or cache_of(self.space).get("field", probe, self.size)
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """The diagonal of M as a flat vector, if M is diagonal."""
+        if self.is_euclidean:
+            return np.broadcast_to(1.0, math.prod(self.shape))
+        return cache_of(self.space).get("weights", self._diagonal, self.key[1])
+
+    @cached_property
+    def matrix(self) -> Matrix | None:
+        """M, if it is stored or diagonal."""
+        return self._stored if self.weights is None else matrices.diagonal(self.weights)
+
+    @property
+    def _stored(self) -> Any:
+        return metric.stored(self.space, self.shape) if self.is_serial else None
+
+    @cached_property
+    def _product(self) -> Map | None:
+        """The space's `apply_metric`, if that needs no assembly and goes with `inner`."""
+        usable = cache_of(self.space).get("applies", self._applies, self.size)
+        return self.space.apply_metric if usable else None
+
+    def _applies(self) -> bool:
+        space, shape = self.space, self.shape
+        if owner(space, "apply_metric") is Space:
+            return self._stored is not None
+        if still_holds(space, "apply_metric", "inner"):
+            with contextlib.suppress(metric.NoMatrix):  # from a block of a product
+                return space.apply_metric(np.ones(shape)) is not None
+            return False
+        if not self.is_serial or metric.shown(space, self.size) is not None:
+            return self._stored is not None
+        with contextlib.suppress(ValueError):  # the parent has another dimension
+            return metric.agrees(space, shape, lambda v: space.apply_metric(v.reshape(shape)))
+        return False
+
+    @cached_property
+    def _solve(self) -> Map:
+        space = self.space
+        own = owner(space, "solve_metric") is not Space and self._product is not None
+        if own and still_holds(space, "solve_metric", "apply_metric"):
+            return space.solve_metric
+        self.require_serial()
+        return lambda b: metric.inverse(space, self.shape, self._product)(b.ravel())
+
+    def _assembled(self, x: Array) -> Array:
+        self.require_serial()
+        return Space.apply_metric(self.space, x)
+
+    def _diagonal(self) -> Array | None:
+        if (matrix := self._stored) is not None:
+            return matrix.diagonal().real.astype(float) if matrices.is_diagonal(matrix) else None
+        if self._product is not None:
+            ones, probe = np.ones(self.shape), gaussian(self.rng(), self.shape, float)
+            entries, image = self._product(ones).real, self._product(probe)
+            differs = not np.allclose(image, entries * probe, rtol=8 * EPS, atol=0)
+            return None if self.total(differs) else entries.ravel()
+        if self.is_serial and self.size <= metric.ASSEMBLE_UP_TO:
+            units = np.eye(self.size).reshape(self.size, *self.shape)
+            entries = np.array([self.inner(unit, unit) for unit in units])
+            valid = entries.all() and metric.agrees(
+                self.space, self.shape, entries.__mul__, entries
+            )
+            return entries if valid else None
+        return None
+
+
+def is_euclidean(space: Space) -> bool:
+    """Tell whether the inner product is the plain sum, on one process or on many."""
+    return space is EUCLIDEAN or owner(space, "inner") in (Euclidean, Distributed)
+
+
+def admits(space: Space, other: Space) -> bool:
+    """Tell whether an operator in `other` can act in `space`: a Euclidean one can on ranks too."""
+    return other == space or (other == EUCLIDEAN and owner(space, "inner") is Distributed)
+
+
+def as_parameter(value: Any, name: str, *, finite: bool = True) -> Array:
+    """Return a checked copy of an array that goes with points: of this process's part of it."""
+    return processes_of(value).collectively(lambda: as_array(local(value), name, finite=finite))
+
+
+def count_in(mask: Any, *parameters: Any) -> int:
+    """Count the true entries of a mask made from these parameters, over all their parts."""
+    return int(processes_of(*parameters).total(np.count_nonzero(mask)))
+
+
+def is_serial(*items: Any) -> bool:
+    """Tell whether these spaces, arrays or operators all live on one process."""
+    return processes_of(*items) is SERIAL
+
+
+def as_start(x0: Any, space: Space, is_complex: bool) -> tuple[Array, Layout]:
+    """Do `as_point` for a solver, which takes no bare local parts."""
+    if is_serial(x0) and not is_serial(space):
+        raise TypeError("the operators are distributed, so x0 must be a DistributedArray")
+    return as_point(x0, "x0", space, is_complex, movable=True)
+
+
+def as_point(
+    x: Any, name: str, space: Space, is_complex: bool, *, movable: bool = False
+) -> tuple[Array, Layout]:
+    """Return a checked copy of a user's point, with at least one axis, and its layout."""
+    space = space_for(x, name, space, movable)
+    point = np.atleast_1d(as_parameter(x, name))
+    layout = Layout(space, point.shape, point.dtype)
+    if layout.size == 0:
+        raise ValueError(f"{name} is empty")
+    if layout.has_complex_metric() or is_complex:
+        point = point.astype(np.result_type(point, 1j), copy=False)
+    return point, layout.astype(point.dtype)
