@@ -20,6 +20,9 @@ import scipy.sparse as sp
 
 import hilbert as hb
 
+# Later versions of SciPy's readers warn unless they are asked for a sparse array.
+SPARSE_ARRAY = {"spmatrix": False} if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else {}
+
 NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
 
 
@@ -48,9 +51,8 @@ def read(path: Path) -> sp.csr_array:
                 "separated by spaces and with a point for decimals"
             )
     clean = ["%%MatrixMarket matrix " + " ".join(header), *(line for _, line in body), ""]
-    modern = {"spmatrix": False} if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else {}
     stream = io.BytesIO(re.sub(r"(?<!e)\+", "", "\n".join(clean)).encode())
-    return sp.csr_array(scipy.io.mmread(stream, **modern))
+    return sp.csr_array(scipy.io.mmread(stream, **SPARSE_ARRAY))
 
 
 def main() -> None:

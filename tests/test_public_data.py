@@ -9,6 +9,7 @@ from scipy.sparse.linalg import lsqr
 
 import hilbert as hb
 from examples.benchmarks.qp import OPTIMA, load
+from examples.matrix_market import SPARSE_ARRAY
 
 from .helpers import SCHEMES, assert_close, data_file, nearest, normal
 
@@ -20,9 +21,6 @@ MATRICES = [
 
 def read(name):
     return sp.csr_array(scipy.io.mmread(data_file(f"matrices/{name}"), **SPARSE_ARRAY))
-
-
-SPARSE_ARRAY = {"spmatrix": False} if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else {}
 
 
 @pytest.mark.parametrize("name", MATRICES)

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 import hilbert as hb
 
+from ..matrix_market import SPARSE_ARRAY
+
 # From Maros and Mészáros, "A repository of convex quadratic programming problems" (1999).
 OPTIMA = {
     "AUG2DC": 1.8183681e06,
@@ -55,8 +57,7 @@ class Program:
 
 def load(folder: Path, name: str) -> Program:
     """Read a .mat file of the qpsolvers collection, whose last n constraint rows are the bounds."""
-    modern = {"spmatrix": False} if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else {}
-    data = scipy.io.loadmat(Path(folder) / f"{name}.mat", **modern)
+    data = scipy.io.loadmat(Path(folder) / f"{name}.mat", **SPARSE_ARRAY)
     q, low, high = (data[key].astype(float).ravel() for key in "qlu")
     low[low <= -1e20], high[high >= 1e20] = -np.inf, np.inf
     P, A, n = sp.csr_array(data["P"], dtype=float), sp.csr_array(data["A"], dtype=float), q.size
