@@ -129,6 +129,41 @@ def check_refusals():
             hb.project(pylops_mpi.DistributedArray.to_dist(X0), [hb.Kernel(A)])
 
 
+def check_subclasses_are_right_or_refused():
+    def logged(parent):
+        return type("Logged", (parent,), {"project": lambda self, x: parent.project(self, x)})
+
+    space, whole = hb.mpi.Distributed(), hb.Box(-9, 9)
+    agree(hb.project(spread(X0), [logged(hb.Box)(0, 1), whole]).x, X0.clip(0, 1))
+    ball = logged(hb.Ball)(space=space)
+    agree(hb.project(spread(X0), [ball, whole]).x, X0 / np.linalg.norm(X0))
+    for serial in [
+        logged(hb.Ball)(),
+        logged(hb.Simplex)(),
+        logged(hb.Simplex)(space=space),
+        hb.Simplex(space=space),
+        hb.calculus.translate(logged(hb.HalfSpace)(1.0), 1),
+        hb.Intersection([logged(hb.Ball)()]),
+    ]:
+        with pytest.raises(TypeError, match=r"sets\[0\].*cannot run distributed"):
+            hb.project(spread(X0), [serial, whole])
+
+
+def check_an_overridden_inner_product():
+    weights = 1 + W**2
+
+    class Masses(hb.mpi.Distributed):
+        def inner(self, x, y):
+            return super().inner(x, weights[MINE] * y)
+
+    def sets(space):
+        return [hb.Ball(0, 1, space=space), hb.HalfSpace(1.0, -1, space=space)]
+
+    agree(hb.project(spread(X0), sets(Masses())).x, hb.project(X0, sets(hb.Weighted(weights))).x)
+    with pytest.raises(ValueError, match="another space"):
+        hb.project(spread(X0), [*sets(Masses()), hb.Box()])
+
+
 def check_only_rank_zero_shows_progress():
     with contextlib.redirect_stderr(io.StringIO()) as shown:
         hb.project(spread(X0), [hb.Box(0, 1), hb.Ball()], progress=True)
