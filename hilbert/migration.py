@@ -6,6 +6,7 @@ their old name. Importing this module installs the rules; nothing else knows of 
 
 from __future__ import annotations
 
+import contextlib
 import sys
 from abc import ABC
 from collections import namedtuple
@@ -16,10 +17,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .linear import operator
-from .objects import INSIDES, Constructed, recipe_of
+from .objects import UPGRADES, Constructed, recipe_of
 from .resolvents import calculus
 from .resolvents.adapters import asresolvent
+from .resolvents.base import Builtin
 from .resolvents.equations import AffineSet, Kernel, Range
+from .resolvents.flat import Flat
 from .resolvents.linear import LeastSquares, MonotoneLinear, Quadratic
 from .resolvents.norms import L1, L21
 from .resolvents.sets import Ball, Box, HalfSpace, L1Ball, PSDCone, Simplex
@@ -38,12 +41,24 @@ from .spaces.product import Product
 State: TypeAlias = dict[str, Any]
 Rule: TypeAlias = Callable[[State], Any]
 
-_OLD_NAMES = frozenset(
-    """_A _B _L _Z _affine _axis _b _base _blocks _cache _center _comm _complete _complex _degrees
-    _diagonal _dtype _earlier _homogeneous _labels _lipschitz _local _lower _max_iterations _norm
-    _normal _offset _operator _options _order _p _precision _products _radius _rtol _shape _shown
-    _solver _stored _sum _system _terms _upper _vector _w _weight _weights""".split()  # noqa: SIM905
-)
+# What the old constructors worked out, beside the arguments that the rules read.
+_DERIVED = {
+    Constructed: "_cache _complex",
+    Builtin: "_shown _shape _local",
+    Flat: "_precision _homogeneous _b",
+    Gram: "_diagonal _dtype _order",
+    GraphDouglasRachford: "_labels _complete _degrees _weights",
+}
+
+
+class _Taken(dict[str, Any]):
+    """Attributes, with a note of those that were read."""
+
+    taken: frozenset[str] = frozenset()
+
+    def __getitem__(self, name: str) -> Any:
+        self.taken |= {name}
+        return super().__getitem__(name)
 
 
 def _call(make: Callable[..., Any], *names: str) -> Rule:
@@ -146,14 +161,25 @@ _GONE: dict[str, Rule | None] = {
 }
 
 
+def _upgrade(item: Any) -> None:
+    state, kinds = _Taken(vars(item)), type(item).__mro__
+    try:
+        new = next(_KEPT[kind] for kind in kinds if kind in _KEPT)(state)
+    except KeyError:  # a subclass that never called the constructor
+        return
+    for name in state.taken.union(*(_DERIVED.get(kind, "").split() for kind in kinds)):
+        if name[0] == "_":
+            vars(item).pop(name, None)
+    vars(item).update(vars(new) | vars(item))
+
+
 def _set_state(self: Any, state: Any) -> None:
     state, slots = state if isinstance(state, tuple) else (state, {})
-    if INSIDES not in vars(self) and INSIDES not in state and state.keys() & _OLD_NAMES:
-        rule = next(_KEPT[kind] for kind in type(self).__mro__ if kind in _KEPT)
-        state = vars(rule(state)) | {k: v for k, v in state.items() if k not in _OLD_NAMES}
     vars(self).update(state)
     for name, value in slots.items():
         setattr(self, name, value)
+    with contextlib.suppress(AttributeError):  # in a cycle, its parts may be loaded after it
+        recipe_of(self)
 
 
 def _stand_in(rule: Rule) -> Callable[[Any, State], None]:
@@ -179,6 +205,7 @@ def _set_ryu(self: Ryu, state: State) -> None:
 
 
 def _install() -> None:
+    UPGRADES.append(_upgrade)
     for kind, method in [(Constructed, _set_state), (Result, _set_result), (Ryu, _set_ryu)]:
         kind.__setstate__ = method  # type: ignore[attr-defined]
     classes: dict[str, type] = {"solvers.problem.Member": namedtuple("Member", "operator label")}

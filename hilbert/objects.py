@@ -5,51 +5,43 @@ That state sits under two reserved keys, so every other private name is the subc
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
-from typing import Any, SupportsIndex
+from typing import Any
 
 from .numerics.cache import Cache
 
-INSIDES, CACHE = "_hilbert_insides", "_hilbert_cache"
+RECIPE, CACHE = "_hilbert_recipe", "_hilbert_cache"
 
-
-@dataclass(frozen=True, eq=False)
-class _Insides:
-    recipe: partial[Any]
-    value: Any
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self.recipe,)
-
-
-def _rebuild(recipe: partial[Any]) -> _Insides:
-    return vars(recipe())[INSIDES]
+# Each gives a recipe to an object that was stored in an earlier format.
+UPGRADES: list[Callable[[Any], None]] = []
 
 
 class Constructed:
-    """An object of the catalogue. It pickles as the call that made it, not as its insides."""
+    """An object of the catalogue. It holds the call that made it, and its insides in a cache.
 
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        if not type(self).__module__.startswith("hilbert."):  # a subclass takes other arguments
-            return super().__reduce_ex__(protocol)
-        public = {name: value for name, value in vars(self).items() if name not in (INSIDES, CACHE)}
-        return recipe_of(self), (), public
+    The cache pickles as empty, so the insides can change from one release to the next.
+    """
 
 
 def construct(item: Constructed, recipe: partial[Any], insides: Any) -> None:
     """Give an object its insides, and the call with checked arguments that makes it again."""
-    vars(item)[INSIDES] = _Insides(recipe, insides)
+    vars(item).update({RECIPE: recipe, CACHE: Cache()})
+    cache_of(item).get("insides", lambda: insides)
+
+
+def recipe_of(item: object) -> Any:
+    """Return the call that makes an object of the catalogue, and None for any other."""
+    if isinstance(item, Constructed) and RECIPE not in vars(item):
+        for upgrade in UPGRADES:
+            upgrade(item)
+    return vars(item).get(RECIPE)
 
 
 def insides_of(item: object) -> Any:
     """Return the insides of an object of the catalogue, and None for any other."""
-    return vars(item)[INSIDES].value if INSIDES in vars(item) else None
-
-
-def recipe_of(item: object) -> partial[Any]:
-    """Return the call that makes an object of the catalogue."""
-    return vars(item)[INSIDES].recipe
+    recipe = recipe_of(item)
+    return recipe and cache_of(item).get("insides", lambda: insides_of(recipe()))
 
 
 def cache_of(item: object) -> Cache:

@@ -329,3 +329,27 @@ def test_a_solver_does_not_change_a_scheme_and_follows_its_order():
     options = {"accelerate": False, "max_iterations": 3, "strict": False}
     ours = hb.find_zero(terms, [1, 1], method=backwards, **options)
     assert_allclose(ours.z, hb.find_zero(terms[::-1], [1, 1], method="ryu", **options).z)
+
+
+def test_a_scheme_that_calls_its_operators_itself_is_watched_too():
+    class Direct(Sweep):
+        def evaluate(self, z, J, step):
+            return super().evaluate(z, [A.resolve for A in self.operators], step)
+
+    options = {"method": Direct, "strict": False, "max_iterations": 200}
+    assert not hb.project([5.0, 1], [hb.Ball(0, 1), hb.Ball([3, 0], 1)], **options).converged
+    assert not hb.find_zero([hb.Box(0, 1).resolve, hb.Box(2, 3).resolve], [0], **options).converged
+    assert hb.find_zero([hb.Box(0, 2).resolve, hb.Box(2, 3).resolve], [0], **options).converged
+
+
+def test_spaces_with_slots_are_told_apart():
+    class Slotted(hb.Space):
+        __slots__ = ("w",)
+
+        def __init__(self, w):
+            self.w = np.array(w)
+
+        def inner(self, x, y):
+            return np.vdot(x, self.w * y).real
+
+    assert Slotted([1, 2]) == Slotted([1, 2]) != Slotted([1, 3])

@@ -169,31 +169,21 @@ def prepare(operator: Any, layout: Layout, label: str = "") -> Any:
 
 def _as_defined(operator: Any, layout: Layout) -> Any:
     definition = definition_of(operator)
-    if not (layout.is_serial or definition.distributes or _was_entrywise(operator)):
+    if not definition.distributes:
         layout.require_serial()
     return definition.prepare(layout)
 
 
 def _as_written(operator: Resolvent, layout: Layout) -> Prepared:
     """Return a user's resolvent. It gets local parts, where an inherited method must be right."""
-    if isinstance(operator, Entry) and not layout.is_serial and not _was_entrywise(operator):
+    if isinstance(operator, Entry) and not (layout.is_serial or promises(operator, "is_entrywise")):
         _as_defined(operator, layout)
         if operator.space != layout.space:
             raise TypeError(
-                "it cannot run distributed, because its inherited methods would act on each rank "
-                "alone; give it space=hb.mpi.Distributed()"
+                "it cannot run distributed, because it would act on each rank alone; set "
+                "is_entrywise if that is right, or give it space=hb.mpi.Distributed()"
             )
     return Prepared(guarded(operator.resolve, layout))
-
-
-def _was_entrywise(operator: object) -> bool:
-    """Tell whether an operator, or the part of the catalogue that it extends, is entrywise."""
-    return promises(operator, "is_entrywise") or any(
-        issubclass(kind, Entry)
-        and kind.__module__.startswith("hilbert.")
-        and promises(kind, "is_entrywise")
-        for kind in type(operator).__mro__
-    )
 
 
 def diagonal_weights(layout: Layout, name: str, why: str) -> Array | None:

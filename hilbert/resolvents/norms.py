@@ -53,7 +53,8 @@ class L1(Builtin):
 
     def __init__(self, weight: Any = 1.0, *, space: Space | None = None) -> None:
         weight = _checked(weight)
-        super().__init__(partial(L1, weight, space=space), space, Definition(partial(_l1, weight)))
+        definition = Definition(partial(_l1, weight), distributes=True)
+        super().__init__(partial(L1, weight, space=space), space, definition)
 
 
 def _l1(weight: Array, layout: Layout) -> Prepared:

@@ -44,7 +44,7 @@ class Box(BuiltinSet):
             low, high = low.ravel(), high.ravel()
         if empty := count_in((low > high) | (low == np.inf) | (high == -np.inf), *given):
             raise ValueError(f"the Box is empty: lower exceeds upper in {empty} entries")
-        definition = Definition(partial(_box, lower, upper))
+        definition = Definition(partial(_box, lower, upper), distributes=True)
         super().__init__(partial(Box, lower, upper, space=space), space, definition)
 
 

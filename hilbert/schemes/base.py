@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from ..arguments import Array, positive
 from ..objects import cache_of, owner
 from ..resolvents.adapters import as_resolvents, common_space, labels_of
 from ..resolvents.base import Resolvent, definition_of, prepare
+from ..resolvents.calculus import as_operator
 from ..resolvents.prepared import Prepared, ResolventMap
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_point
@@ -46,14 +48,12 @@ class Scheme(ABC):
 
     name = "scheme"
     relaxation = 0.9
-    step = 1.0
 
     def __init__(self, operators: Sequence[Any], step: float = 1.0) -> None:
         self.operators: list[Resolvent] = as_resolvents(operators, "operators")
         if len(self.operators) < 2:
             raise ValueError(f"{type(self).__name__} needs at least two operators, but has one")
-        if positive(step, "step") != Scheme.step:
-            self.step = float(step)
+        self.step = positive(step, "step")
         self.space: Space = common_space(self.operators, labels_of(self.operators, "operators"))
 
     @abstractmethod
@@ -126,6 +126,8 @@ class _Sweep(SchemeIteration):
 class _Watched(SchemeIteration):
     """A user's scheme. Its points are followed by each resolvent's last result, if there is one."""
 
+    _J: Any = None
+
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         results: list[Any] = [None] * len(J)
 
@@ -134,8 +136,18 @@ class _Watched(SchemeIteration):
             results[i] = y.copy()
             return y
 
-        points, move = super().formula(z, [partial(watched, i) for i in range(len(J))], step)
+        calls = [partial(watched, i) for i in range(len(J))]
+        self._J = self._J and calls
+        points, move = super().formula(z, calls, step)
+        if self._J is None and any(y is None for y in results):
+            # It calls its operators and not J, so it gets operators that are J.
+            self.scheme, self._J = copy.copy(self.scheme), J
+            self.scheme.operators = [self._operator(i) for i in range(len(J))]
         return [*points, *results], move
+
+    def _operator(self, i: int) -> Resolvent:
+        term = Prepared(lambda x, step: self._J[i](x, step), is_set=self.terms[i].is_set)
+        return as_operator(term, self.layout.space)
 
     def shadow(self, points: list[Array]) -> Array:
         return super().shadow(points[: -len(self.terms)])
@@ -144,7 +156,7 @@ class _Watched(SchemeIteration):
         x, distances = at.shadow(), []
         for term, y in zip(self.terms, at.points[-len(self.terms) :], strict=True):
             y = term.resolve(x.copy(), at.step) if y is None and term.is_set else y
-            distances.append(0.0 if y is None else self.layout.norm(y - x))
+            distances.append(math.inf if y is None else self.layout.norm(y - x))
         return math.hypot(*distances)
 
 

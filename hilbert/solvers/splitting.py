@@ -48,7 +48,7 @@ def scheme(problem: Problem, options: Options) -> tuple[Iteration, float | None]
     known = dict(zip(map(id, operators), terms, strict=True))
     ordered = [known[id(A)] for A in made.operators if id(A) in known]
     T = iteration_of(made, problem.layout, ordered if len(ordered) == len(made.operators) else None)
-    has_step = made.step != Scheme.step or "step" in getattr(make, "keywords", ())
+    has_step = made.step != 1 or "step" in getattr(make, "keywords", ())
     return T, made.step if has_step else None
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from ..arguments import Array, as_array, describe
 from ..numerics.matrices import diagonal
 from ..numerics.vectors import dot
-from ..objects import CACHE, INSIDES, Constructed, construct, insides_of, recipe_of
+from ..objects import CACHE, RECIPE, Constructed, construct, insides_of, recipe_of
 from . import metric
 
 # What a space has worked out, and not been given. Pickles of format 1 hold the last two.
-_NO_PARAMETERS = INSIDES, CACHE, "_cache", "_complex"
+_NO_PARAMETERS = RECIPE, CACHE, "_cache", "_complex"
 
 
 class Space(ABC):
@@ -58,7 +58,7 @@ class Space(ABC):
         return hash(type(self))
 
     def __repr__(self) -> str:
-        shown = recipe_of(self).args if INSIDES in vars(self) else ()
+        shown = getattr(recipe_of(self), "args", ())
         return f"{type(self).__name__}({', '.join(map(describe, shown))})"
 
 
@@ -79,7 +79,9 @@ def scaled_norm(space: Space, x: Array, total: Callable[[float], float] = float)
 
 def _parameters(space: object) -> dict[Any, Any]:
     """Return what makes two spaces of one class equal."""
-    found: dict[Any, Any] = dict(enumerate(recipe_of(space).args if INSIDES in vars(space) else ()))
+    found: dict[Any, Any] = dict(enumerate(getattr(recipe_of(space), "args", ())))
+    if isinstance(state := object.__getstate__(space), tuple):
+        found |= state[1]  # its slots
     return found | {k: v for k, v in vars(space).items() if k not in _NO_PARAMETERS}
 
 

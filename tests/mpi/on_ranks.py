@@ -134,10 +134,13 @@ def check_subclasses_are_right_or_refused():
         return type("Logged", (parent,), {"project": lambda self, x: parent.project(self, x)})
 
     space, whole = hb.mpi.Distributed(), hb.Box(-9, 9)
-    agree(hb.project(spread(X0), [logged(hb.Box)(0, 1), whole]).x, X0.clip(0, 1))
+    box = logged(hb.Box)(0, 1)
+    box.is_entrywise = True
+    agree(hb.project(spread(X0), [box, whole]).x, X0.clip(0, 1))
     ball = logged(hb.Ball)(space=space)
     agree(hb.project(spread(X0), [ball, whole]).x, X0 / np.linalg.norm(X0))
     for serial in [
+        logged(hb.Box)(0, 1),
         logged(hb.Ball)(),
         logged(hb.Simplex)(),
         logged(hb.Simplex)(space=space),

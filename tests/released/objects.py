@@ -26,10 +26,29 @@ P, W = A.T @ A + np.eye(6), np.arange(1.0, 7)
 class Floor(hb.Box):
     def __init__(self, height):
         super().__init__(height)
-        self._height = height
+        self._radius = height
 
     def project(self, x):
-        return np.minimum(super().project(x), self._height + 1)
+        return np.minimum(super().project(x), self._radius + 1)
+
+
+class Restored(hb.Ball):
+    def __setstate__(self, state):
+        vars(self).update(state)
+
+
+class Model(hb.LinearOperator):
+    """It holds a set that holds it."""
+
+    def __init__(self):
+        super().__init__((1, 6))
+        self.kernel = hb.Kernel(self)
+
+    def _matvec(self, x):
+        return x[:1]
+
+    def _rmatvec(self, y):
+        return np.r_[y, np.zeros(5)]
 
 
 class Lumped(hb.Space):
@@ -74,7 +93,7 @@ def objects():
         hb.Composed(hb.L21(), D, shape=(2, 3)),
         hb.Ryu(three[:2]), hb.Ryu(three, 0.3), hb.Campoy(three, workers=2), hb.POCS(three[1:]),
         hb.MalitskyTam(three), hb.GraphDouglasRachford(three, 2),
-        hb.GraphDouglasRachford(three, base=[(1, 2), (0, 2)]),
+        hb.GraphDouglasRachford(three, base=[(1, 2), (0, 2)]), Restored(), Model().kernel,
     ]  # fmt: skip
 
 
