@@ -28,7 +28,7 @@ from .schemes.malitsky_tam import MalitskyTam
 from .schemes.pocs import POCS
 from .schemes.ryu import Ryu
 from .solvers.api import find_zero, iterate, project
-from .solvers.nested import Intersection
+from .solvers.nested import Intersection, Polyhedron
 from .spaces.base import Euclidean, Space, Weighted
 from .spaces.gram import Gram
 
@@ -64,6 +64,7 @@ __all__ = [
     "MonotoneLinear",
     "NotConverged",
     "PSDCone",
+    "Polyhedron",
     "Projector",
     "Quadratic",
     "Range",

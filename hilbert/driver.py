@@ -46,7 +46,7 @@ class Driver:
         )
 
 
-def finish(run: Run, x0: Array, limit: int, advice: str) -> Array:
+def finish(run: Run, x0: Array, limit: int, advice: Callable[[], str] = str) -> Array:
     """Run an inner solve to its end and return x, or raise."""
     driver = Driver(x0)
     status, last = driver.drive(run, limit), driver.state
@@ -57,6 +57,6 @@ def finish(run: Run, x0: Array, limit: int, advice: str) -> Array:
         "its equations contradict each other, so the set is empty; check b"
         if status is Status.INFEASIBLE
         else f"its {last.method} solve ended with status {status.value!r} after "
-        f"{driver.iterations} iterations, at an estimated error of {last.error:.1e}; {advice}"
+        f"{driver.iterations} iterations, at an estimated error of {last.error:.1e}; {advice()}"
     )
     raise failure(driver.result(status, z, x, message))

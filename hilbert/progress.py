@@ -42,6 +42,8 @@ class Progress:
     error: float = math.inf
     step: float = 1.0
     displacement: Array | None = None
+    evaluation: Any = None  # of a scheme's T
+    source: Any = None  # of an outer solve: the problem and the iteration
 
 
 Run: TypeAlias = Generator[Progress, None, None]

@@ -16,9 +16,12 @@ class Status(StrEnum):
     Attributes
     ----------
     CONVERGED
-        The estimated error is within the tolerance.
+        The estimated error is within the tolerance and, unless all terms are affine sets, duals
+        satisfy the optimality conditions.
     INFEASIBLE
         The sets have no common point.
+    UNBOUNDED
+        The sets meet, but a direction proves that there is no zero.
     MAX_ITERATIONS
         The iteration limit came first.
     STALLED
@@ -33,6 +36,7 @@ class Status(StrEnum):
 
     CONVERGED = "converged"
     INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
     MAX_ITERATIONS = "max_iterations"
     STALLED = "stalled"
     INNER_FAILURE = "inner_failure"
@@ -99,6 +103,12 @@ class Result:
     distances : ndarray or None
         If infeasible: the distance from `x` to each set; infinite for an empty set, and NaN
         for an operator that is no set.
+    duals : list of ndarray or None
+        With ``duals=True``: a uᵢ ∈ Aᵢx for each item of the list, in the inner product of the
+        space. They sum to 0, or to x₀ − x for `project`.
+    multipliers : list or None
+        With ``duals=True``: the v with uᵢ = L*v for `Kernel`, `AffineSet`, `Polyhedron` and
+        `Composed`, and None for other items. It is positive where an upper bound holds x back.
     """
 
     x: Any
@@ -113,6 +123,8 @@ class Result:
     displacement: Any = None
     distances: NDArray[np.float64] | None = None
     _origin: Origin | None = None
+    duals: list[Any] | None = None
+    multipliers: list[Any] | None = None
 
     @property
     def converged(self) -> bool:

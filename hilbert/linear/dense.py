@@ -50,6 +50,15 @@ class RowBasis:
         self._left, self._values = left[:, :rank], values[:rank]
         self.rows, self.sigma = right[:rank] @ self.rows, float(values[rank - 1])
 
+    def invert_gram(self, r: Array) -> Array:
+        """Return (AAᴴ)†r."""
+        v, target = np.zeros_like(r), (r * self.scales)[self._filled]
+        if self._left is not None:
+            v[self._filled] = self._left @ (self._left.conj().T @ target / self._values**2)
+        elif target.size:
+            v[self._filled] = scipy.linalg.cho_solve((self._lower, True), target)
+        return v * self.scales
+
     def reduce(self, b: Array) -> tuple[Array, float]:
         """Return c, and the least residual of Ax = b with unit rows."""
         target = (b * self.scales)[self._filled]
@@ -85,6 +94,7 @@ class DenseRows:
                 rows, directions = rows * root, matrices.scaled(directions, 1 / root)
         self._apply, self._spread = matrices.products(rows)[0], matrices.products(directions)[0]
         self._layout, self.scales = layout, self._basis.scales
+        self.invert_gram = self._basis.invert_gram  # exact in a diagonal metric
 
     @staticmethod
     def _in_metric(basis: Array, layout: Layout, normals: bool) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ class LinearMap:
 
     forward: Map
     backward: Map  # Aᴴ, without the metrics
-    matrix: Callable[[], Matrix | None]  # if it is stored, or as cheap to form as those that are
+    matrix: Callable[[], Any]  # if it is stored, or as cheap to form as those that are
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     domain: Space
@@ -118,6 +118,19 @@ def times_metric(A: LinearMap, layout: Layout) -> LinearMap:
 
     M = layout.apply_metric
     return _built(lambda x: A.forward(M(x)), lambda y: M(A.backward(y)), matrix, [A])
+
+
+def metric(layout: Layout) -> LinearMap:
+    """Return M."""
+
+    def apply(x: Array) -> Array:
+        return np.array(layout.apply_metric(x))
+
+    space, size = layout.space, layout.size
+    return LinearMap(
+        apply, apply, lambda: layout.matrix if layout.is_serial else None,
+        (size, size), layout.double().dtype, space, space, (size,), (size,),
+    )  # fmt: skip
 
 
 def composition(A: LinearMap, B: LinearMap) -> LinearMap:

@@ -18,6 +18,9 @@ from .maps import LinearMap
 
 _PROBES = 16
 _LOG_VARIANCE = 0.0333  # of a row norm estimated from that many probes: ψ′(8)/4
+# A few probes tell whether rows differ at all. For equal rows the logarithms of their squared
+# estimates have a variance of 0.64, and even a billion of them stay within these limits.
+_GLANCE, _GLANCE_VARIANCE, _GLANCE_ABOVE, _GLANCE_BELOW = 4, 1.5, 4.0, 12.0
 # An operator may compute in single precision, so only a larger relative defect is a fault.
 _NOT_ROUNDING = 1e-4
 # A row within this factor of the rounding errors may hold nothing else. One such error may well
@@ -138,6 +141,23 @@ def row_scales(A: LinearMap, layout: Layout, noise: float, defect: Array) -> Arr
     return 1 / norms
 
 
+def row_squares(A: LinearMap, layout: Layout) -> Array:
+    """Return ‖row‖² in the layout's diagonal metric; rows that look alike get one value."""
+    spread = 1.0 if layout.weights is None else 1 / layout.weights
+    if (matrix := A.matrix()) is not None:
+        return matrices.squares(matrix) @ np.broadcast_to(spread, A.shape[1])
+    probes = layout.double().random(_GLANCE).reshape(_GLANCE, -1) * np.sqrt(spread)
+    squares: Any = sum(np.abs(A.forward(probe)) ** 2 for probe in probes) / _GLANCE
+    logs = np.log(squares[squares > 0])
+    rows, first, second = layout.total(np.array([logs.size, logs.sum(), np.square(logs).sum()]))
+    mean, square = first / max(rows, 1), second / max(rows, 1)
+    above, below = layout.largest(logs - mean), layout.largest(mean - logs)
+    if square - mean**2 < _GLANCE_VARIANCE and above < _GLANCE_ABOVE and below < _GLANCE_BELOW:
+        return np.where(squares > 0, math.exp(mean), 0.0)
+    layout = layout.double()
+    return np.where(squares > 0, row_scales(A, layout, *rounding(A, layout)) ** -2.0, 0.0)
+
+
 def top_eigenvalue(apply: Map, layout: Layout, steps: int | None = None) -> float:
     """Bound the norm of a positive semidefinite map from above; with `steps`, from below.
 
@@ -155,14 +175,24 @@ def top_eigenvalue(apply: Map, layout: Layout, steps: int | None = None) -> floa
 
 
 def symmetric_range(A: LinearMap) -> tuple[float, float]:
-    """Return the ends of a Hermitian map's spectrum: exact if it is small, else from inside."""
-    size, matrix = A.shape[0], A.matrix()
-    if matrix is not None and size**2 <= matrices.SMALL:
-        values = np.linalg.eigvalsh(double(matrices.dense(matrix)))
-        return float(values.min(initial=0.0)), float(values.max(initial=0.0))
+    """Return the ends of a Hermitian map's spectrum: exact if it is small, else from inside.
+
+    A matrix is first scaled to a unit diagonal, so that a large entry hides no negative direction.
+    """
+    size, matrix, apply = A.shape[0], A.matrix(), A.forward
+    if matrix is not None and size:
+        entries = matrix.diagonal().real.astype(float)
+        rounding = 100 * epsilon(A.dtype) * float(abs(matrix).max()) or 1.0
+        if entries.min() < -rounding / 2:
+            return -1.0, 1.0
+        root = (entries + rounding) ** -0.5
+        matrix = matrices.scaled(double(matrix), root, root) + matrices.diagonal(rounding * root**2)
+        apply = matrix.__matmul__
+        if size**2 <= matrices.SMALL:
+            values = np.linalg.eigvalsh(matrices.dense(matrix))
+            return float(values[0]), float(values[-1])
     start = gaussian(seeded(), size, np.result_type(A.dtype, float))
-    low, high = ritz_range(A.forward, start, _SYMMETRIC_STEPS)
-    return low if matrix is None else min(low, float(matrix.diagonal().real.min())), high
+    return ritz_range(apply, start, _SYMMETRIC_STEPS)
 
 
 def numerical_range(A: LinearMap) -> tuple[float, float]:
@@ -187,3 +217,27 @@ def numerical_range(A: LinearMap) -> tuple[float, float]:
         compressed = np.array([layout.inners(basis[:rank], image) for image in images[:rank]])
     low = np.linalg.eigvalsh((compressed + compressed.conj().T) / 2).min(initial=0.0)
     return float(low), float(np.linalg.norm(compressed))
+
+
+class Magnitudes:
+    """Products with the moduli of a map's entries; if it is not stored, estimates of them."""
+
+    def __init__(self, A: LinearMap, layout: Layout) -> None:
+        self._A, self._layout = A, layout
+        self._moduli: Any = None if A.matrix() is None else abs(A.matrix())
+
+    def forward(self, sizes: Array) -> Array:
+        """Return about |A|·sizes."""
+        return (
+            self._probed(self._A.forward, sizes) if self._moduli is None else self._moduli @ sizes
+        )
+
+    def backward(self, sizes: Array) -> Array:
+        """Return about |A|ᵀ·sizes."""
+        return (
+            self._probed(self._A.backward, sizes) if self._moduli is None else sizes @ self._moduli
+        )
+
+    def _probed(self, apply: Map, sizes: Array) -> Array:
+        probes = self._layout.rng().standard_normal((_GLANCE, sizes.size))
+        return np.max([np.abs(apply(sizes * probe)) for probe in probes], axis=0)

@@ -34,6 +34,7 @@ class _Factor:
     """`start()` gives a map from each residual of one solve to its correction."""
 
     start: Callable[[], Map]
+    invert_gram: Map
     shift: float  # singular values below √shift are treated as zero
 
 
@@ -126,6 +127,12 @@ class SparseRows:
 
         return project
 
+    def invert_gram(self, r: Array) -> Array:
+        """Return about (AA*)†r."""
+        v, target = np.zeros_like(r), (r * self.scales)[self._filled]
+        v[self._filled] = target if self._orthogonal else self._factor.invert_gram(target)
+        return v * self.scales
+
     @cached_property
     def _products(self) -> tuple[Map, Map]:
         # Not on threads: the solve dominates, and its BLAS threads would be in the way.
@@ -193,7 +200,7 @@ class SparseRows:
                 if shift > _LARGEST_SHIFT:
                     raise
                 shift *= 100
-        return _Factor(lambda: lambda residual: spread(solve(residual)), shift)
+        return _Factor(lambda: lambda residual: spread(solve(residual)), solve, shift)
 
     def _augmented(self, weight: float, shift: float) -> Matrix:
         rows, columns = self._rows.shape
@@ -221,4 +228,7 @@ class SparseRows:
 
             return correct
 
-        return _Factor(start, weight * _SHIFT)
+        def invert_gram(r: Array) -> Array:
+            return -solve(np.concatenate([np.zeros(size), r]))[size:] / weight
+
+        return _Factor(start, invert_gram, weight * _SHIFT)

@@ -60,6 +60,11 @@ class System:
         return cls(maps.stored(rows), parts[0].layout, parts=parts)
 
     @property
+    def is_stored(self) -> bool:
+        """Whether the equations are a matrix that is at hand."""
+        return self._matrix is not None and not self._normals
+
+    @property
     def factor(self) -> DenseRows | SparseRows | None:
         """The factorisation, unless a Krylov method should go first."""
         return self._choice.factor

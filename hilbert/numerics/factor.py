@@ -68,6 +68,12 @@ def saddle(matrix: Matrix) -> Map:
     )
 
 
+def quasi_definite(matrix: Matrix) -> Map:
+    """Factor a sparse matrix that needs no pivoting in any order."""
+    matrix = double(matrix)
+    return _any_field(matrix, _bordered(matrix, lambda block: _symmetric_lu(block, 0.0).solve))
+
+
 def _any_field(matrix: Matrix, solve: Map) -> Map:
     if matrix.dtype.kind == "c":
         return lambda b: solve(b.astype(complex))

@@ -41,14 +41,14 @@ def _long(lengths: Array) -> Array:
     return lengths > 2.5 * np.median(lengths[lengths > 1] if lengths.max() > 1 else 1) + 4
 
 
-def factor_cost(matrix: Matrix) -> Cost:
+def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
     """Estimate the cost for a structurally symmetric matrix from the front of a band ordering.
 
     The front is a separator of the matrix's graph, and a minimum degree factorisation costs
-    about as much as a dozen dense ones of that size.
+    about as much as a dozen dense ones of that size. Unless `exact`, a small matrix counts as full.
     """
     size = matrix.shape[0]
-    if size <= _SMALL_ORDER:
+    if size <= _SMALL_ORDER and not exact:
         return Cost(size**3 / 3)
     ones = np.ones(matrix.nnz, dtype=bool)
     graph = sp.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)

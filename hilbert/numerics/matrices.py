@@ -96,6 +96,12 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def squares(matrix: Matrix) -> Matrix:
+    """Return the squared modulus of each entry, in double precision."""
+    sizes = abs(matrix).astype(float, copy=False)
+    return sizes.power(2) if sp.issparse(sizes) else np.square(sizes)
+
+
 def inverse_row_norms(matrix: Matrix) -> Array:
     """Return 1/‖row‖ for each row, and 0 for an empty one, free of overflow."""
     if sp.issparse(matrix):

@@ -49,7 +49,14 @@ def solver(matrix: Matrix, *, hermitian: bool, least_pivot: float | None = None)
 
 
 def krylov(apply: Map, *, hermitian: bool, diagonal: Array | None = None) -> Map:
-    """Return b ↦ A⁻¹b by SciPy's CG or GCROT, with the true residual checked."""
+    """Return b ↦ A⁻¹b by SciPy's CG or GCROT, with the true residual checked.
+
+    With `diagonal`, both work in the units in which that is 1.
+    """
+    if diagonal is not None:
+        root = diagonal**-0.5
+        scaled = krylov(lambda v: root * apply(root * v), hermitian=hermitian)
+        return lambda b: root * scaled(root * b)
 
     def solve(b: Array) -> Array:
         length = float(np.linalg.norm(double(b)))
@@ -59,8 +66,6 @@ def krylov(apply: Map, *, hermitian: bool, diagonal: Array | None = None) -> Map
         shape = (b.size, b.size)
         operator = spla.LinearOperator(shape, lambda v: apply(v.ravel()), dtype=b.dtype)
         options: dict[str, Any] = {"rtol": RESIDUAL, "atol": 0.0}
-        if diagonal is not None:
-            options["M"] = spla.LinearOperator(shape, lambda v: v.ravel() / diagonal, dtype=b.dtype)
         with np.errstate(all="ignore"):  # a breakdown shows in the residual
             if hermitian:
                 x, _ = spla.cg(operator, b, maxiter=_MAX_ITERATIONS, **options)

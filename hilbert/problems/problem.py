@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..arguments import Array, Map
+from ..arguments import Array
 from ..numerics.cache import Cache
 from ..numerics.vectors import epsilon
 from ..progress import EPS, SLACK, Tolerance, default_rtol
 from ..resolvents.adapters import as_resolvents, common_space, labels_of
-from ..resolvents.base import definition_of, prepare
+from ..resolvents.base import definition_of, is_set, prepare
 from ..resolvents.guards import blaming
 from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, Term
 from ..resolvents.terms import Composed, Forward
 from ..spaces.layout import Layout, as_start
+
+
+class Solution(NamedTuple):
+    """A point and, if they are known, a pair for each term; None for an affine term."""
+
+    x: Array
+    pairs: list[Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -26,12 +34,25 @@ class Problem:
     x: Array
     weight: float
     cache: Cache  # for set-up that serves the next point too
-    restore: Map = lambda x: x
+    parent: tuple[Problem, Callable[[Solution], Solution]] | None = None
 
-    def reformulated(self, restore: Map | None = None, **changes: Any) -> Problem:
+    def reformulated(self, restore: Callable[[Solution], Solution], **changes: Any) -> Problem:
         """Return an equivalent problem; `restore` takes its solution to that of this one."""
-        back = self.restore
-        return replace(self, restore=(lambda x: back(restore(x))) if restore else back, **changes)
+        return replace(self, parent=(self, restore), **changes)
+
+    def with_terms(
+        self, terms: list[Term], pairs: Callable[..., list[Any]], **changes: Any
+    ) -> Problem:
+        """Return a problem in the same unknown; `pairs(x, new)` gives those of this one's terms."""
+        return self.reformulated(
+            lambda s: Solution(s.x, s.pairs and pairs(*s)), terms=terms, **changes
+        )
+
+    def restored(self, solution: Solution, origin: Problem | None = None) -> Solution:
+        """Take a solution back to an earlier problem; by default to the user's."""
+        if self.parent is None or self is origin:
+            return solution
+        return self.parent[0].restored(self.parent[1](solution), origin)
 
     @property
     def resolvents(self) -> list[Prepared]:
@@ -54,6 +75,11 @@ class Problem:
         return [term for term in self.terms if isinstance(term, ComposedTerm)]
 
     @property
+    def called(self) -> list[Prepared]:
+        """Every resolvent, also inside compositions."""
+        return self.resolvents + [term.B for term in self.composed]
+
+    @property
     def is_flat(self) -> bool:
         """Whether all terms are affine sets."""
         return all(term.is_flat for term in self.terms)
@@ -65,7 +91,7 @@ class Problem:
         for term in called:
             with blaming(term.label):
                 noise = max(noise, term.noise())
-        data = max([EPS, *(term.precision for term in self.resolvents)])
+        data = max([EPS, *(term.precision for term in self.called)])
         return Tolerance(aim, SLACK * aim, self.layout.norm(self.x), noise, data)
 
 
@@ -77,6 +103,7 @@ class Sum:
         self.labels = labels_of(self.operators, name)
         self.space = common_space(self.operators, self.labels)
         self.is_complex = any(definition_of(A).is_complex for A in self.operators)
+        self.are_sets = all(map(is_set, self.operators))
         self.cache = Cache()
 
     def terms(self, layout: Layout) -> list[Term]:

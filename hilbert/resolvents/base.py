@@ -12,8 +12,8 @@ from ..arguments import Array, describe, positive
 from ..objects import Constructed, cache_of, construct, insides_of, recipe_of, still_holds
 from ..spaces.base import EUCLIDEAN, Space, as_space
 from ..spaces.layout import Layout, admits, as_point
-from .guards import affine_set, blaming, guarded, named
-from .prepared import Prepared
+from .guards import affine_set, blaming, by_levels, guarded, named
+from .prepared import Prepared, each_entry
 
 _HOOKS, _METHODS = ("is_affine", "is_entrywise"), ("resolve", "project")
 
@@ -87,6 +87,8 @@ class Definition:
     is_complex: bool = False  # whether it makes real points complex
     distributes: bool = False  # whether it asks the layout for all that spans several entries
     is_translate: bool = False  # of an affine set: whether it may miss 0
+    is_set: bool = False  # of a term that is no `Projector`
+    rows: Space | None = None  # where its multipliers lie, if it has any
     members: Any = None  # of an intersection
 
 
@@ -139,6 +141,11 @@ def definition_of(operator: object) -> Definition:
     return (insides_of(operator) if isinstance(operator, Entry) else None) or _UNKNOWN
 
 
+def is_set(operator: object) -> bool:
+    """Tell whether an entry of a solver's list is known to be a closed convex set."""
+    return isinstance(operator, Projector) or definition_of(operator).is_set
+
+
 def runs_own_code(operator: object) -> bool:
     """Tell whether a user has written or overridden the operator's methods."""
     methods = [getattr(operator, name) for name in _METHODS if hasattr(operator, name)]
@@ -160,11 +167,11 @@ def prepare(operator: Any, layout: Layout, label: str = "") -> Any:
         term = _as_written(operator, layout) if own else _as_defined(operator, layout)
         if not isinstance(term, Prepared):
             return replace(term, label=label)
-    is_set = isinstance(operator, Projector)
-    if is_set and not term.is_flat and term.parts is None and promises(operator, "is_affine"):
+    projects = isinstance(operator, Projector)
+    if projects and not term.is_flat and term.parts is None and promises(operator, "is_affine"):
         term = affine_set(term.resolve, layout)
     entrywise = promises(operator, "is_entrywise")
-    return named(term, label, is_set=is_set, is_entrywise=entrywise, operator=operator)
+    return named(term, label, is_set=projects, is_entrywise=entrywise, operator=operator)
 
 
 def _as_defined(operator: Any, layout: Layout) -> Any:
@@ -183,7 +190,12 @@ def _as_written(operator: Resolvent, layout: Layout) -> Prepared:
                 "it cannot run distributed, because it would act on each rank alone; set "
                 "is_entrywise if that is right, or give it space=hb.mpi.Distributed()"
             )
-    return Prepared(guarded(operator.resolve, layout))
+    resolve = guarded(operator.resolve, layout)
+    if not promises(operator, "is_entrywise") or layout.weights is None:
+        return Prepared(resolve)
+    if isinstance(operator, Projector):
+        return Prepared(lambda x, step: resolve(x, 1.0), groups=each_entry(layout))
+    return Prepared(by_levels(resolve, layout), groups=each_entry(layout), is_coarse=True)
 
 
 def diagonal_weights(layout: Layout, name: str, why: str) -> Array | None:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, count, positive
+from ..linear.maps import combination, metric
+from ..numerics.vectors import double
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter
 from ..spaces.product import Product
@@ -25,7 +27,7 @@ from .base import (
     prepare,
     promises,
 )
-from .prepared import Prepared, ResolventMap, Steepness
+from .prepared import AffineTerm, Prepared, ResolventMap, Steepness, Term, pieces_of
 
 
 class _Derived(Builtin):
@@ -63,11 +65,12 @@ def _changed(
     return _derived(recipe, operator.space, definition, [operator], sets)
 
 
-def _like(A: Prepared, resolve: ResolventMap, steepness: Callable[..., Any]) -> Prepared:
+def _like(A: Prepared, resolve: ResolventMap, steepness: Any, pieces: Any = None) -> Prepared:
     """Return a record as accurate as A's, whose steepness is a function of A's."""
     return Prepared(
         resolve, is_entrywise=A.is_entrywise, is_affine=A.is_affine, noise=A.noise, label=A.label,
-        steepness=lambda: Steepness(*steepness(*A.steepness())),
+        groups=A.groups, is_coarse=A.is_coarse, is_nested=A.is_nested and pieces is not None,
+        pieces=pieces, steepness=lambda: Steepness(*steepness(*A.steepness())),
     )  # fmt: skip
 
 
@@ -79,8 +82,14 @@ def scale(operator: Any, factor: float) -> Resolvent:
     )
 
 
-def _times(A: Prepared, layout: Layout, c: float) -> Prepared:
-    return _like(A, lambda x, step: A.resolve(x, step * c), lambda a, b: (c * a, c * b))
+def _times(A: Any, layout: Layout, c: float) -> Any:
+    if A.is_set:
+        return A
+    if isinstance(A, AffineTerm):
+        S, rows = A.S and combination([c], [A.S]), A.A and combination([c**0.5], [A.A])
+        return replace(A, c=c * A.c, S=S, A=rows)
+    pieces = A.pieces and (lambda: [_times(piece, layout, c) for piece in A.pieces()])
+    return _like(A, lambda x, step: A.resolve(x, step * c), lambda a, b: (c * a, c * b), pieces)
 
 
 def translate(operator: Any, v: Any) -> Resolvent:
@@ -103,13 +112,23 @@ def plus_identity(A: Prepared, layout: Layout, weight: float, center: Array) -> 
     """Return the record of x ↦ Ax + weight·(x − center)."""
     center = layout.fit(center.astype(layout.dtype, copy=False), "center")
 
-    def resolve(x: Array, step: float) -> Array:
+    def resolve(x: Array, step: Any) -> Array:
         share = step * weight
         x += share * center
         x *= 1 / (1 + share)
         return A.resolve(x, step / (1 + share))
 
-    return _like(A, resolve, lambda curvature, slope: (curvature + weight, slope))
+    def pieces() -> list[Term]:
+        return [*pieces_of(A), distance(layout, weight, center)]
+
+    shown = pieces if layout.has_metric else None
+    return _like(A, resolve, lambda curvature, slope: (curvature + weight, slope), shown)
+
+
+def distance(layout: Layout, weight: float, center: Array) -> AffineTerm:
+    """Return the term x ↦ weight·(x − center)."""
+    S = combination([weight], [metric(layout)])
+    return AffineTerm(-S.forward(double(np.broadcast_to(center, layout.shape)).flatten()), S)
 
 
 def add_constant(operator: Any, c: Any) -> Resolvent:
@@ -119,9 +138,16 @@ def add_constant(operator: Any, c: Any) -> Resolvent:
 
 def _plus_constant(A: Prepared, layout: Layout, c: Array) -> Prepared:
     c = np.broadcast_to(layout.fit(c.astype(layout.dtype), "c"), layout.shape)
-    return _like(
-        A, lambda x, step: A.resolve(x - step * c, step), lambda a, b: (a, b + layout.norm(c))
-    )
+
+    def resolve(x: Array, step: Any) -> Array:
+        x -= step * c
+        return A.resolve(x, step)
+
+    def pieces() -> list[Term]:
+        return [*pieces_of(A), AffineTerm(layout.apply_metric(double(c)).flatten())]
+
+    shown = pieces if layout.has_metric else None
+    return _like(A, resolve, lambda curvature, slope: (curvature, slope + layout.norm(c)), shown)
 
 
 def inverse(operator: Any) -> Resolvent:
@@ -130,8 +156,9 @@ def inverse(operator: Any) -> Resolvent:
 
 
 def _inverted(A: Prepared, layout: Layout) -> Prepared:
-    def resolve(x: Array, step: float) -> Array:
-        return x - step * A.resolve(x / step, 1 / step)
+    def resolve(x: Array, step: Any) -> Array:
+        x -= step * A.resolve((x / step).astype(x.dtype, copy=False), 1 / step)
+        return x
 
     return _like(A, resolve, lambda curvature, slope: (curvature and 1 / curvature, 0.0))
 
@@ -179,13 +206,26 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
         parts = zip(blocks, space.split(np.broadcast_to(0, layout.shape)), labels, strict=True)
         terms = [prepare(A, Layout(A.space, x.shape, layout.dtype), name) for A, x, name in parts]
 
-        def resolve(x: Array, step: float) -> Array:
-            for A, part in zip(terms, space.split(x), strict=True):
-                part[...] = A.resolve(part, step)
+        def resolve(x: Array, step: Any) -> Array:
+            steps = space.split(step) if np.ndim(step) else [step] * len(terms)
+            for A, part, own in zip(terms, space.split(x), steps, strict=True):
+                part[...] = A.resolve(part, own if A.groups else float(np.max(own)))
             return x
 
-        affine = all(A.is_affine for A in terms)
-        return Prepared(resolve, is_affine=affine, noise=lambda: max(A.noise() for A in terms))
+        def groups() -> Array:
+            labels, first = np.empty(layout.shape, int), 0
+            for A, part in zip(terms, space.split(labels), strict=True):
+                part[...] = first + (A.groups() if A.groups else 0)
+                first = part.max() + 1
+            return labels
+
+        return Prepared(
+            resolve,
+            is_affine=all(A.is_affine for A in terms),
+            groups=None if layout.weights is None else groups,
+            is_coarse=any(A.is_coarse for A in terms),
+            noise=lambda: max(A.noise() for A in terms),
+        )
 
     definition = Definition(prepared, None, any(definition_of(A).is_complex for A in blocks))
     sets = all(isinstance(block, Projector) for block in blocks)

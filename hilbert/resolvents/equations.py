@@ -20,14 +20,10 @@ from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in, is_serial
 from .base import Definition
 from .flat import Flat, complemented
-from .prepared import EquationForm, Prepared, ResolventMap, subspace
+from .prepared import EquationForm, Prepared, ResolventMap, Term, each_entry, rows, subspace
 
 # Tight enough for an outer solve to reach its own tolerance through these.
 _INNER_RTOL, _INNER_ITERATIONS = 1e-12, 20_000
-_ADVICE = (
-    "the rows are nearly dependent, or a Krylov solve needs a preconditioner=, a larger "
-    "max_iterations= or a looser rtol= on this set"
-)
 
 
 @dataclass(frozen=True)
@@ -42,6 +38,13 @@ class InnerSolve:
         count(self.max_iterations, "max_iterations", 1)
         if self.rtol is not None:
             positive(self.rtol, "rtol")
+
+    def advice(self, system: System) -> str:
+        """Return the likely cause of a failure, and what is left to try."""
+        if system.factor is not None:
+            return "the rows are nearly dependent; leave some out, or give this set a looser rtol="
+        better = "a preconditioner=" if self.preconditioner is None else "a better preconditioner"
+        return f"give this set {better}, a larger max_iterations= or a looser rtol="
 
 
 def solution_set(
@@ -64,7 +67,7 @@ def solution_set(
                     return y.reshape(shape).astype(dtype, copy=False)
             tolerance = Tolerance(aim, limit, layout.norm(x), data=data)
             run = system.run(x, b, tolerance, options.max_iterations)
-            y = finish(run, x, options.max_iterations, _ADVICE)
+            y = finish(run, x, options.max_iterations, partial(options.advice, system))
             if shortcut is None and system.factor is not None:
                 shortcut = system.factor.projector(b)
             return y.astype(dtype, copy=False)
@@ -74,9 +77,15 @@ def solution_set(
     def noise() -> float:
         if system.factor is not None:
             return 0.0
-        return max((rtol or _INNER_RTOL) / 10, *(rows.noise for rows in system.rows(dtype, None)))
+        return max((rtol or _INNER_RTOL) / 10, *(block.noise for block in system.rows(dtype, None)))
 
-    parallel = subspace(projector(None), equations=equations, noise=noise, precision=precision)
+    def pieces() -> list[Term]:
+        target = np.zeros(system.map.shape[0]) if b is None else b
+        term = rows(system.map, target, target, layout)
+        return [replace(term, B=replace(term.B, precision=precision))]
+
+    known: dict[str, Any] = {"equations": equations, "noise": noise, "precision": precision}
+    parallel = subspace(projector(None), pieces=pieces if system.is_stored else None, **known)
     return parallel if b is None else replace(parallel, resolve=projector(b))
 
 
@@ -87,8 +96,7 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
     is_complex = A.is_complex or (A.clinear and b is not None and b.dtype.kind == "c")
     b = double(b).ravel() if b is not None and count_in(b, A.domain) else None
 
-    def prepare(layout: Layout) -> Prepared:
-        A.check_domain(layout)
+    def in_metric(layout: Layout, cache: Cache) -> Prepared:
         build = partial(System, A, layout.double(), options.preconditioner, span)
         system = cache.get("system", build, layout.key)
         if A.matrix() is None:
@@ -96,7 +104,28 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
         solutions = solution_set(EquationForm(system, b), layout, precision, options)
         return complemented(solutions) if span else solutions
 
-    return Definition(prepare, A.dims, is_complex, True, b is not None)
+    def prepare(layout: Layout) -> Prepared:
+        A.check_domain(layout)
+        own = in_metric(layout, cache)
+        last: Any = np.nan, None
+        if layout.weights is None or options.preconditioner is not None:
+            return own
+
+        def project(x: Array, step: Any) -> Array:
+            nonlocal last
+            if isinstance(step, float) or np.ndim(step) == 0:
+                return own.resolve(x, 1.0)
+            factors = layout.largest(step) / step
+            if layout.total(not np.allclose(factors, last[0], rtol=1e-13, atol=0)):
+                last = factors, in_metric(layout.reweighted(factors), Cache())
+            return last[1].resolve(x, 1.0)
+
+        parallel = project if own.is_linear else own.parallel
+        return replace(own, resolve=project, parallel=parallel, groups=each_entry(layout))
+
+    return Definition(
+        prepare, A.dims, is_complex, True, b is not None, rows=None if span else A.codomain
+    )
 
 
 class AffineSet(Flat):
@@ -198,5 +227,5 @@ class Range(Flat):
             B = B.reshape(-1, 1)
         B, options = adapt(B, "B", codomain=space), InnerSolve(preconditioner, rtol, max_iterations)
         recipe = partial(Range, B, space=B.codomain, **vars(options))
-        rows = conjugate_transpose(as_map(B))
-        super().__init__(recipe, B.codomain, _define(rows, None, options, span=True))
+        normals = conjugate_transpose(as_map(B))
+        super().__init__(recipe, B.codomain, _define(normals, None, options, span=True))

@@ -13,7 +13,7 @@ from ..numerics.vectors import double, epsilon
 from ..spaces.layout import Layout, as_parameter
 from .base import BuiltinSet, Projector, definition_of, prepare, promises
 from .guards import projector_noise
-from .prepared import EquationForm, Prepared, subspace
+from .prepared import AffineTerm, ComposedTerm, EquationForm, Prepared, subspace
 
 
 class Flat(BuiltinSet):
@@ -49,7 +49,7 @@ def complement(U: Projector) -> Flat:
             base = subspace(base.resolve, noise=lambda: noise)
         return complemented(base)
 
-    definition = replace(definition_of(U), prepare=prepared, distributes=True)
+    definition = replace(definition_of(U), prepare=prepared, distributes=True, rows=None)
     return _Derived(partial(complement, U), U.space, definition)
 
 
@@ -62,6 +62,7 @@ def translate(C: Projector, v: Any) -> Flat:
         is_complex=definition.is_complex or v.dtype.kind == "c",
         distributes=True,
         is_translate=True,
+        rows=None,
     )
     moved = _Derived(partial(translate, C, v), C.space, definition)
     moved.is_affine = promises(C, "is_affine")
@@ -78,15 +79,23 @@ def complemented(U: Prepared) -> Prepared:
     return U.complement or subspace(project, complement=U, noise=U.noise, precision=U.precision)
 
 
-def translated(A: Prepared, layout: Layout, v: Array) -> Prepared:
-    """Return the record of x ↦ A(x − v), for any operator."""
-    shift, J, parts = np.broadcast_to(layout.fit(v, "v"), layout.shape), A.resolve, A.parts
+def translated(A: Any, layout: Layout, v: Array) -> Any:
+    """Return the term x ↦ A(x − v), for any term but a forward one."""
+    shift = np.broadcast_to(layout.fit(v, "v"), layout.shape)
+    if isinstance(A, AffineTerm):
+        return replace(A, c=A.c - A.linear(double(shift).astype(layout.double().dtype)))
+    if isinstance(A, ComposedTerm):
+        image = A.L.forward(double(shift).flatten()).reshape(A.codomain.shape)
+        return replace(A, B=translated(A.B, A.codomain, image))
 
-    def resolve(x: Array, step: float) -> Array:
+    def resolve(x: Array, step: Any) -> Array:
         x -= shift
-        x = J(x, step)
+        x = A.resolve(x, step)
         x += shift
         return x
+
+    def each(terms: Any) -> Any:
+        return terms and (lambda: [translated(term, layout, v) for term in terms()])
 
     equations = None
     if A.equations is not None:
@@ -97,10 +106,11 @@ def translated(A: Prepared, layout: Layout, v: Array) -> Prepared:
         A,
         resolve=resolve,
         equations=equations,
-        parts=parts and (lambda: [translated(C, layout, v) for C in parts()]),
+        parts=each(A.parts),
+        pieces=each(A.pieces),
+        bounds=A.bounds and (A.bounds[0] + shift, A.bounds[1] + shift),
         precision=max(A.precision, epsilon(v.dtype)),
         complement=None,
-        evaluate=None,
         operator=None,
         is_zero=False,
     )

@@ -47,6 +47,20 @@ def guarded(function: Callable[[Array, float], Any], layout: Layout) -> Resolven
     return lambda x, step: layout.collectively(lambda: call(x, step))
 
 
+def by_levels(resolve: ResolventMap, layout: Layout) -> ResolventMap:
+    """Let an entrywise resolvent take an array of steps, by one call for each distinct step."""
+
+    def call(x: Array, step: Any) -> Array:
+        if np.ndim(step) == 0:
+            return resolve(x, step)
+        y = np.empty_like(x)
+        for level in np.unique(np.concatenate(layout.processes.gather(np.unique(step)))):
+            np.copyto(y, resolve(x.copy(), float(level)), where=step == level)
+        return y
+
+    return call
+
+
 def projector_noise(
     project: ResolventMap, layout: Layout, fault: str, precision: float = EPS
 ) -> float:

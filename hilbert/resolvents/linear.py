@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ..arguments import Array, Map, as_array, fitted
 from ..linear import probes
-from ..linear.maps import LinearMap
+from ..linear.maps import LinearMap, composition, conjugate_transpose, stored, times_metric
 from ..linear.operator import adapt, as_map
 from ..numerics import fill, matrices, square
 from ..numerics.cache import Cache
@@ -20,10 +20,10 @@ from ..numerics.vectors import as_real, double, epsilon
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout
 from .base import Builtin, Definition
-from .prepared import Prepared, Steepness
+from .prepared import AffineTerm, Prepared, Steepness, each_entry
 
-# Published matrices are often semidefinite only to the digits that were printed.
-_PRINTED = 1e-9
+# Matrices are often semidefinite only to the digits that were printed, or to single precision.
+_PRINTED = 2e-7
 
 
 class _AffineMap:
@@ -55,42 +55,51 @@ class _AffineMap:
 
     def _prepare(self, layout: Layout) -> Prepared:
         self._A.check_domain(layout)
-        constant = self._constant(layout)
+        constant, local = self._constant(layout), Cache()
         W = layout if self._is_gradient else Layout(EUCLIDEAN, layout.shape)
 
-        def resolve(x: Array, step: float) -> Array:
-            solve = self._cache.get("solve", lambda: self._solver(W, step), (step, W.key))
-            right = W.apply_metric(double(x)).ravel() - step * constant
+        def resolve(x: Array, step: Any) -> Array:
+            metric = W
+            if np.ndim(step):  # the same as step 1 in another metric
+                metric = local.get("metric", lambda: W.reweighted(1 / step), step.tobytes())
+                step = 1.0
+            solve = self._cache.get("solve", lambda: self._solver(metric, step), (step, metric.key))
+            right = metric.apply_metric(double(x)).ravel() - step * constant
             return solve(right).reshape(x.shape).astype(x.dtype, copy=False)
 
-        def evaluate() -> tuple[Map, Array]:
-            def linear(x: Array) -> Array:
-                return W.solve_metric(self._linear(x.ravel())).reshape(x.shape)
-
-            return linear, W.solve_metric(constant).reshape(layout.shape)
-
         def steepness() -> Steepness:
-            (linear, offset), (probe,) = evaluate(), layout.double().random(1)
+            (probe,) = layout.double().random(1)
             probe /= np.abs(probe)
-            image, length = linear(probe), layout.norm(probe)
+            image = W.solve_metric(self._linear(probe.ravel())).reshape(layout.shape)
+            length = layout.norm(probe)
             gain = layout.inner(probe, image) / length if self._is_gradient else layout.norm(image)
-            return Steepness(max(gain, 0.0) / length, layout.norm(offset))
+            slope = layout.norm(W.solve_metric(constant).reshape(layout.shape))
+            return Steepness(max(gain, 0.0) / length, slope)
 
         noise = square.RESIDUAL if self._A.matrix() is None else 0.0
-        known: dict[str, Any] = {
-            "evaluate": evaluate,
-            "steepness": steepness,
-            "noise": lambda: noise,
-        }
-        return Prepared(resolve, is_affine=True, **known)
+        return Prepared(
+            resolve,
+            is_affine=True,
+            pieces=lambda: [self._term(layout, constant)],
+            groups=None if layout.weights is None else each_entry(layout),
+            steepness=steepness,
+            noise=lambda: noise,
+        )
+
+    def _term(self, layout: Layout, constant: Array) -> AffineTerm:
+        S = self._A
+        if not (self._is_gradient or layout.is_euclidean):
+            S = conjugate_transpose(times_metric(conjugate_transpose(S), layout))
+            constant = layout.apply_metric(constant)
+        return AffineTerm(constant, S, is_gradient=self._is_gradient)
 
     def _solver(self, W: Layout, step: float) -> Map:
-        stored = self._cache.get("stored", self._stored)
-        if stored is None or W.matrix is None:
+        S = self._cache.get("stored", self._stored)
+        if S is None or W.matrix is None:
             return self._iterative(W, step)
-        metric = W.matrix if sp.issparse(stored) else matrices.dense(W.matrix)
+        metric = W.matrix if sp.issparse(S) else matrices.dense(W.matrix)
         try:
-            return square.solver(step * double(stored) + metric, hermitian=self._is_gradient)
+            return square.solver(step * double(S) + metric, hermitian=self._is_gradient)
         except np.linalg.LinAlgError as error:
             raise ValueError(
                 f"Id + step·A is not positive definite at step {step:g}: the operator is not "
@@ -101,12 +110,15 @@ class _AffineMap:
         def apply(x: Array) -> Array:
             return W.apply_metric(x) + step * self._linear(x)
 
-        plain = square.krylov(apply, hermitian=self._is_gradient)
+        diagonal = None if W.is_euclidean else W.weights
+        plain = square.krylov(apply, hermitian=self._is_gradient, diagonal=diagonal)
         if self._A.clinear:
             return plain
         # A map that is only real-linear is solved on real and imaginary parts together.
         parts = square.krylov(
-            lambda x: as_real(apply(as_real(x).view(complex))), hermitian=self._is_gradient
+            lambda x: as_real(apply(as_real(x).view(complex))),
+            hermitian=self._is_gradient,
+            diagonal=None if diagonal is None else diagonal.repeat(2),
         )
         return lambda b: parts(as_real(b)).view(complex) if b.dtype.kind == "c" else plain(b)
 
@@ -130,6 +142,14 @@ class _NormalEquations(_AffineMap):
             return -self._back(self._vector.copy(), layout.dtype)
 
         return self._cache.get("constant", compute, layout.dtype.kind)
+
+    def _term(self, layout: Layout, constant: Array) -> AffineTerm:
+        A, N = self._A, self._codomain
+        if N.is_euclidean:
+            return AffineTerm(constant, A=A)
+        if A.matrix() is not None and N.weights is not None:
+            return AffineTerm(constant, A=stored(matrices.scaled(A.matrix(), np.sqrt(N.weights))))
+        return AffineTerm(constant, composition(times_metric(conjugate_transpose(A), N), A))
 
     def _stored(self) -> Matrix | None:
         A, N = self._A.matrix(), self._codomain
@@ -199,7 +219,7 @@ class Quadratic(Builtin):
             raise ValueError(message) from None
         low, high = probes.symmetric_range(A)
         if _negative(low, high, A.dtype):
-            raise ValueError(f"P must be positive semidefinite, but has an eigenvalue ≤ {low:.3g}")
+            raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")
 
 
 class MonotoneLinear(Builtin):

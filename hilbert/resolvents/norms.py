@@ -11,7 +11,7 @@ from ..arguments import Array, count, fitted
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
 from .base import Builtin, Definition, diagonal_weights
-from .prepared import Prepared, ResolventMap, Steepness
+from .prepared import Prepared, ResolventMap, Steepness, each_entry
 
 _WHY = "shrinking is not its resolvent in any other"
 
@@ -23,9 +23,9 @@ def _checked(weight: Any) -> Array:
     return part
 
 
-def _norm(resolve: ResolventMap, thresholds: Array, layout: Layout) -> Prepared:
+def _norm(resolve: ResolventMap, thresholds: Array, layout: Layout, groups: Any) -> Prepared:
     slopes = np.broadcast_to(thresholds, layout.shape)
-    return Prepared(resolve, steepness=lambda: Steepness(slope=layout.norm(slopes)))
+    return Prepared(resolve, groups=groups, steepness=lambda: Steepness(slope=layout.norm(slopes)))
 
 
 def _shrink(x: Array, sizes: Array, threshold: Array) -> Array:
@@ -63,14 +63,14 @@ def _l1(weight: Array, layout: Layout) -> Prepared:
         np.finfo(layout.dtype).dtype
     )
 
-    def resolve(x: Array, step: float) -> Array:
+    def resolve(x: Array, step: Any) -> Array:
         threshold = step * thresholds
         if x.dtype.kind == "c":
             return _shrink(x, np.abs(x), threshold)
         x -= x.clip(-threshold, threshold)
         return x
 
-    return _norm(resolve, thresholds, layout)
+    return _norm(resolve, thresholds, layout, each_entry(layout))
 
 
 class L21(Builtin):
@@ -107,9 +107,13 @@ def _l21(weight: Array, axis: int, layout: Layout) -> Prepared:
         weight = weight / weights.take([0], axis)
     thresholds = weight.astype(np.finfo(layout.dtype).dtype)
 
-    def resolve(x: Array, step: float) -> Array:
+    def resolve(x: Array, step: Any) -> Array:
         squares = np.square(np.abs(x) if x.dtype.kind == "c" else x, dtype=float)
         sizes = squares.sum(axis, keepdims=True)
+        step = step.take([0], axis) if np.ndim(step) else step
         return _shrink(x, np.sqrt(sizes, out=sizes), step * thresholds)
 
-    return _norm(resolve, thresholds, layout)
+    def labels() -> Array:
+        return np.broadcast_to(np.arange(np.prod(groups)).reshape(groups), layout.shape)
+
+    return _norm(resolve, thresholds, layout, labels)

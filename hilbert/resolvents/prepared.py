@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
-from ..arguments import Array, Map
+import numpy as np
+
+from ..arguments import Array
+from ..linear import probes
+from ..linear.maps import LinearMap
 from ..linear.system import System
 from ..progress import EPS
 from ..spaces.layout import Layout
 
 # (x, step) ↦ J(x). It may overwrite x, and the caller owns the result.
-ResolventMap: TypeAlias = Callable[[Array, float], Array]
+ResolventMap: TypeAlias = Callable[[Array, Any], Array]
 
 
 class EquationForm(NamedTuple):
@@ -42,7 +47,13 @@ class Prepared:
     equations: EquationForm | None = None
     complement: Prepared | None = None  # of a subspace that is known through it
     parts: Callable[[], list[Any]] | None = None  # of an intersection
-    evaluate: Callable[[], tuple[Map, Array]] | None = None  # of x ↦ Sx + c: S and c
+    pieces: Callable[[], list[Any]] | None = None  # terms with this sum, which show its matrices
+    is_nested: bool = False  # whether the resolvent is a whole solve on those pieces
+    bounds: tuple[Array, Array] | None = None  # of a box
+    # The step may be an array, which is a change to a diagonal metric, if entries with the same
+    # label here share a value. Without labels it must be a number.
+    groups: Callable[[], Array] | None = None
+    is_coarse: bool = False  # whether each distinct step in an array costs a call
     steepness: Callable[[], Steepness] = Steepness
     noise: Callable[[], float] = float  # the relative error of one call, beyond rounding
     precision: float = EPS  # of the numbers that define an affine set
@@ -59,16 +70,48 @@ class Prepared:
         """Whether it is an affine set that is known to contain 0."""
         return self.parallel is self.resolve
 
+    def spread(self, sizes: Array) -> Array:
+        """Return the sizes of the entries of its argument, for entries of x of these sizes."""
+        return sizes
+
+    gathered = spread
+
 
 @dataclass(frozen=True)
 class ForwardTerm:
-    """A 1/`lipschitz`-cocoercive operator B, known by `apply`, which spares its argument."""
+    """A cocoercive operator B, known by `apply`, which spares its argument."""
 
-    apply: Map
-    lipschitz: float
+    apply: Callable[[Array], Array]
+    lipschitz: Callable[[], float]
+    pieces: Callable[[], list[Any]] | None = None
     label: str = ""
     is_set: ClassVar[bool] = False
     is_flat: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class AffineTerm:
+    """x ↦ M⁻¹(Sx + AᴴAx + c), for the metric M of the problem and a flat c."""
+
+    c: Array
+    S: LinearMap | None = None
+    A: LinearMap | None = None
+    is_gradient: bool = True
+    label: str = ""
+    is_set: ClassVar[bool] = False
+    is_flat: ClassVar[bool] = False
+
+    def linear(self, x: Array) -> Array:
+        """Return Sx + AᴴAx as a flat vector."""
+        x = x.ravel()
+        image = np.zeros(x.size) if self.S is None else self.S.forward(x)
+        if self.A is not None:
+            image = image + self.A.backward(self.A.forward(x))
+        return probes.in_field(image, x.dtype)
+
+    def value(self, x: Array, layout: Layout) -> Array:
+        """Return the operator's value at x."""
+        return layout.solve_metric(self.linear(x) + self.c).reshape(x.shape)
 
 
 @dataclass(frozen=True)
@@ -76,16 +119,94 @@ class ComposedTerm:
     """L*BL, with B prepared for the layout of Lx."""
 
     B: Prepared
+    L: LinearMap
+    domain: Layout
     codomain: Layout
-    apply: Map
-    adjoint: Map
-    norm: float  # an upper bound on ‖L‖
+    known_norm: Callable[[Callable[[], float]], float] | None = None  # may skip the estimate
     label: str = ""
-    is_set: ClassVar[bool] = False
     is_flat: ClassVar[bool] = False
 
+    @property
+    def is_set(self) -> bool:
+        """Whether it is the set {x : Lx ∈ C}."""
+        return self.B.is_set
 
-Term: TypeAlias = Prepared | ForwardTerm | ComposedTerm
+    @cached_property
+    def norm(self) -> float:
+        """An upper bound on ‖L‖."""
+        return self.known_norm(self.estimated_norm) if self.known_norm else self.estimated_norm()
+
+    def estimated_norm(self, steps: int | None = None) -> float:
+        """Bound ‖L‖ from above; with `steps`, from below."""
+
+        def gram(x: Array) -> Array:
+            return self.adjoint(self.apply(x), x.dtype)
+
+        return probes.top_eigenvalue(gram, self.domain, steps) ** 0.5 or float(steps is None)
+
+    @cached_property
+    def _magnitudes(self) -> probes.Magnitudes:
+        return probes.Magnitudes(self.L, self.domain)
+
+    def spread(self, sizes: Array) -> Array:
+        """Return about |L|·sizes."""
+        return self._magnitudes.forward(sizes.ravel()).reshape(self.codomain.shape)
+
+    def gathered(self, sizes: Array) -> Array:
+        """Return about |L|ᵀ·sizes."""
+        return self._magnitudes.backward(sizes.ravel()).reshape(self.domain.shape)
+
+    def apply(self, x: Array) -> Array:
+        """Return Lx, in the precision of x."""
+        y = self.L.forward(x.ravel())
+        field = np.result_type(x.real.dtype, 1j) if y.dtype.kind == "c" else x.real.dtype
+        return y.astype(field, copy=False).reshape(self.codomain.shape)
+
+    def adjoint(self, y: Array, dtype: Any = None) -> Array:
+        """Return L*y."""
+        X, dtype = self.domain, dtype or self.domain.dtype
+        back = probes.in_field(self.L.backward(self.codomain.apply_metric(y).ravel()), dtype)
+        return X.solve_metric(back).reshape(X.shape).astype(dtype, copy=False)
+
+
+Term: TypeAlias = Prepared | ForwardTerm | ComposedTerm | AffineTerm
+
+
+class Pair(NamedTuple):
+    """A point of a term's graph; for L*BL, of B's graph."""
+
+    point: Array
+    dual: Array
+    step: Any = 1.0  # at which a resolvent gave it
+    multiplier: Array | None = None  # v with dual = A*v, if the term is a set with rows A
+
+
+def pieces_of(term: Term) -> list[Any]:
+    """Return terms with the same sum that show as much structure as is known."""
+    pieces = getattr(term, "pieces", None)
+    return [term] if pieces is None else pieces()
+
+
+def each_entry(layout: Layout) -> Callable[[], Array]:
+    """Return the `groups` of an operator that takes any diagonal metric."""
+    return lambda: np.arange(np.prod(layout.shape)).reshape(layout.shape)
+
+
+def box(lower: Array, upper: Array, layout: Layout) -> Prepared:
+    """Return the record of a box. A complex one is a single point."""
+    with np.errstate(over="ignore"):  # a bound beyond single precision is no bound
+        low, high = (bound.astype(layout.dtype, copy=False) for bound in (lower, upper))
+
+    def project(x: Array, step: Any) -> Array:
+        return x.clip(low, high, out=x) if x.dtype.kind != "c" else np.add(0 * x, low, out=x)
+
+    return Prepared(project, True, True, bounds=(lower, upper), groups=each_entry(layout))
+
+
+def rows(L: LinearMap, lower: Array, upper: Array, layout: Layout) -> ComposedTerm:
+    """Return the term of {x : lower ≤ Lx ≤ upper}."""
+    codomain = Layout(layout.coordinates, lower.shape, layout.dtype)
+    return ComposedTerm(box(lower, upper, codomain), L, layout, codomain)
 
 
 def subspace(project: ResolventMap, **known: Any) -> Prepared:

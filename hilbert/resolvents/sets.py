@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arguments import Array, positive, real
+from ..linear import maps
 from ..numerics.vectors import double
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
 from .base import BuiltinSet, Definition, diagonal_weights
-from .prepared import Prepared
+from .prepared import Prepared, Term, box, each_entry, rows
 
 _SORTING = "sorting does not give the projection in any other"
 
@@ -51,10 +53,7 @@ class Box(BuiltinSet):
 def _box(lower: Array, upper: Array, layout: Layout) -> Prepared:
     _real_only(layout, "Box")
     diagonal_weights(layout, "Box", "clipping is not the projection in any other")
-    with np.errstate(over="ignore"):  # a bound beyond single precision is no bound
-        lower = layout.fit(lower.astype(layout.dtype, copy=False), "lower")
-        upper = layout.fit(upper.astype(layout.dtype, copy=False), "upper")
-    return Prepared(lambda x, step: x.clip(lower, upper, out=x))
+    return box(layout.fit(lower, "lower"), layout.fit(upper, "upper"), layout)
 
 
 class Ball(BuiltinSet):
@@ -96,16 +95,20 @@ class HalfSpace(BuiltinSet):
     Parameters
     ----------
     normal : array_like
-        Not zero.
     offset : float
+        With infinity, or with a zero normal and an offset of at least 0, it is the whole space.
     space : Space, optional
     """
 
     def __init__(self, normal: Any, offset: float = 0.0, *, space: Space | None = None) -> None:
-        normal, offset = as_parameter(normal, "normal"), real(offset, "offset")
+        normal, offset = as_parameter(normal, "normal"), _offset(offset)
         prepare = partial(_half_space, normal, offset)
         definition = Definition(prepare, is_complex=normal.dtype.kind == "c", distributes=True)
         super().__init__(partial(HalfSpace, normal, offset, space=space), space, definition)
+
+
+def _offset(offset: Any) -> float:
+    return math.inf if np.ndim(offset) == 0 and offset == math.inf else real(offset, "offset")
 
 
 def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
@@ -113,9 +116,9 @@ def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
         layout.double().dtype
     )
     length = layout.norm(normal)
-    if length == 0:
-        raise ValueError("the normal of a HalfSpace must not be zero")
-    normal, offset = normal / length, offset / length
+    if length == 0 and offset < 0:
+        raise ValueError(f"the HalfSpace is empty: its normal is zero and its offset is {offset:g}")
+    normal, offset = normal / (length or 1.0), offset / (length or 1.0)
 
     def project(x: Array, step: float) -> Array:
         excess = layout.inner(normal, x) - offset
@@ -123,7 +126,16 @@ def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
             x -= excess * normal
         return x
 
-    return Prepared(project)
+    def pieces() -> list[Term]:
+        row = maps.stored(layout.apply_metric(normal).reshape(1, -1))
+        return [rows(row, np.full(1, -np.inf), np.full(1, offset), layout)]
+
+    is_row = layout.is_serial and layout.has_metric and layout.dtype.kind != "c"
+    return Prepared(project, pieces=pieces if is_row else None)
+
+
+def _metric(weights: Array | None, step: Any) -> Array | None:
+    return weights if np.ndim(step) == 0 else (1.0 if weights is None else weights) / step
 
 
 def _onto_simplex(x: Array, total: float, weights: Array | None) -> Array:
@@ -159,7 +171,11 @@ class Simplex(BuiltinSet):
 def _simplex(total: float, layout: Layout) -> Prepared:
     _real_only(layout, "Simplex")
     weights = diagonal_weights(layout, "Simplex", _SORTING)
-    return Prepared(lambda x, step: _onto_simplex(x, total, weights).astype(x.dtype, copy=False))
+
+    def project(x: Array, step: Any) -> Array:
+        return _onto_simplex(x, total, _metric(weights, step)).astype(x.dtype, copy=False)
+
+    return Prepared(project, groups=each_entry(layout))
 
 
 class L1Ball(BuiltinSet):
@@ -180,14 +196,14 @@ class L1Ball(BuiltinSet):
 def _l1_ball(radius: float, layout: Layout) -> Prepared:
     weights = diagonal_weights(layout, "L1Ball", _SORTING)
 
-    def project(x: Array, step: float) -> Array:
+    def project(x: Array, step: Any) -> Array:
         sizes = np.abs(x)
         if sizes.sum(dtype=float) > radius:
-            shrunk = _onto_simplex(sizes, radius, weights)
+            shrunk = _onto_simplex(sizes, radius, _metric(weights, step))
             x *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
         return x
 
-    return Prepared(project)
+    return Prepared(project, groups=each_entry(layout))
 
 
 class PSDCone(BuiltinSet):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, count, positive
+from ..arguments import count, positive
 from ..linear import probes
 from ..linear.maps import LinearMap
 from ..linear.operator import adapt, as_map
@@ -17,10 +18,10 @@ from ..numerics.foreign import is_operator
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, admits
 from .adapters import asresolvent
-from .base import Definition, Entry, Resolvent, definition_of, prepare
+from .base import Definition, Entry, Projector, Resolvent, definition_of, prepare
 from .guards import guarded
 from .linear import LeastSquares, MonotoneLinear, Quadratic
-from .prepared import ComposedTerm, ForwardTerm, Term
+from .prepared import AffineTerm, ComposedTerm, ForwardTerm, Term
 
 # A few Lanczos steps expose a stated norm that is far too small, and may overshoot by rounding.
 _CHECK_STEPS, _OVERSHOOT = 4, 1 + 1e-6
@@ -70,25 +71,41 @@ class Forward(Entry):
 
 def _affine(B: Resolvent, lipschitz: float | None, cache: Cache, layout: Layout) -> Term:
     prepared = prepare(B, layout)
-    if prepared.evaluate is None:  # an override of `resolve` is all that defines the operator
+    if prepared.pieces is None:  # an override of `resolve` is all that defines the operator
         return prepared
-    linear, constant = prepared.evaluate()
+    return evaluated(prepared.pieces(), layout, lipschitz, cache)
+
+
+def evaluated(
+    pieces: list[AffineTerm], layout: Layout, lipschitz: float | None, cache: Cache
+) -> ForwardTerm:
+    """Return the forward term of an affine operator, in any metric."""
+    (term,) = pieces
+
+    def estimate() -> float:
+        return probes.top_eigenvalue(
+            lambda x: layout.solve_metric(term.linear(x)).reshape(x.shape), layout
+        )
+
     return ForwardTerm(
-        lambda x: (linear(x) + constant).astype(x.dtype, copy=False),
-        lipschitz or cache.get("L", partial(probes.top_eigenvalue, linear, layout)),
+        lambda x: term.value(x, layout).astype(x.dtype, copy=False),
+        lambda: lipschitz or cache.get("L", estimate),
+        lambda: [term],
     )
 
 
 def _called(B: Any, lipschitz: Any, layout: Layout) -> Term:
     flat = hasattr(B, "prox")
     call = guarded(lambda x, step: B.grad(x.ravel()).reshape(x.shape) if flat else B(x), layout)
-    return ForwardTerm(lambda x: call(x.copy(), 1.0), lipschitz)
+    return ForwardTerm(lambda x: call(x.copy(), 1.0), lambda: lipschitz)
 
 
 class Composed(Entry):
-    """The operator L*BL, used through products with L and the resolvent of B.
+    """The operator L*BL, used through L and the resolvent of B.
 
-    For B = ∂g it is the subdifferential of g(Lx). No system with L is solved.
+    For B = ∂g it is the subdifferential of g(Lx). For a set B it is the set {x : Lx ∈ B}, which
+    `project` and `Intersection` take too. With a stored L whose factor is affordable, "auto"
+    solves systems with L; otherwise it only applies L and L*.
 
     Parameters
     ----------
@@ -124,34 +141,24 @@ class Composed(Entry):
         make = partial(_composed, B, as_map(L), norm, shape or L.dimsd, Cache())
         is_complex = L.clinear and (L.dtype.kind == "c" or definition_of(B).is_complex)
         recipe = partial(Composed, B, L, norm, shape=shape, space=L.domain)
-        super().__init__(recipe, L.domain, Definition(make, None, is_complex, distributes=True))
+        is_set = isinstance(B, Projector)
+        definition = Definition(make, None, is_complex, distributes=True, is_set=is_set)
+        super().__init__(recipe, L.domain, definition)
 
 
 def _composed(
     B: Resolvent, L: LinearMap, norm: float | None, shape: Any, cache: Cache, layout: Layout
 ) -> ComposedTerm:
-    def apply(x: Array) -> Array:
-        y = L.forward(x.ravel())
-        precision = x.real.dtype
-        y = y.astype(
-            np.result_type(precision, 1j) if y.dtype.kind == "c" else precision, copy=False
-        )
-        return y.reshape(shape) if layout.is_serial else y
-
-    def adjoint(y: Array, dtype: np.dtype[Any] = layout.dtype) -> Array:
-        back = probes.in_field(L.backward(codomain.apply_metric(y).ravel()), dtype)
-        return layout.solve_metric(back).reshape(layout.shape).astype(dtype, copy=False)
-
-    def upper_norm() -> float:
-        steps = None if norm is None else _CHECK_STEPS
-        seen = math.sqrt(probes.top_eigenvalue(lambda x: adjoint(apply(x), x.dtype), layout, steps))
-        if norm is not None and seen > norm * _OVERSHOOT:
-            raise ValueError(f"norm={norm:g} is no upper bound: ‖L‖ ≥ {seen:.6g}")
-        return norm or seen or 1.0
-
     L.check_domain(layout)
-    cache.get("adjoint", partial(probes.verify, L, layout), layout.dtype.kind)
-    image = apply(np.zeros(layout.shape, layout.dtype))
-    codomain = Layout(L.codomain, image.shape, image.dtype)
-    norm = cache.get("norm", upper_norm, layout.dtype.kind)
-    return ComposedTerm(prepare(B, codomain), codomain, apply, adjoint, norm)
+    field = layout.dtype.kind
+    cache.get("adjoint", partial(probes.verify, L, layout), field)
+    image = L.forward(np.zeros(math.prod(layout.shape), layout.dtype))
+    precision = np.finfo(layout.dtype).dtype
+    dtype = np.result_type(precision, 1j) if image.dtype.kind == "c" else precision
+    codomain = Layout(L.codomain, shape if layout.is_serial else image.shape, dtype)
+    term = ComposedTerm(prepare(B, codomain), L, layout, codomain)
+    if norm is not None:
+        seen = cache.get("least norm", partial(term.estimated_norm, _CHECK_STEPS), field)
+        if seen > norm * _OVERSHOOT:
+            raise ValueError(f"norm={norm:g} is no upper bound: ‖L‖ ≥ {seen:.6g}")
+    return replace(term, known_norm=lambda estimate: norm or cache.get("norm", estimate, field))

@@ -7,7 +7,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -124,40 +123,30 @@ class _Sweep(SchemeIteration):
 
 
 class _Watched(SchemeIteration):
-    """A user's scheme. Its points are followed by each resolvent's last result, if there is one."""
+    """A user's scheme, whose resolvents must be seen to agree."""
 
     _J: Any = None
 
-    def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
-        results: list[Any] = [None] * len(J)
-
-        def watched(i: int, x: Array, step: float) -> Array:
-            y = J[i](x, step)
-            results[i] = y.copy()
-            return y
-
-        calls = [partial(watched, i) for i in range(len(J))]
-        self._J = self._J and calls
-        points, move = super().formula(z, calls, step)
-        if self._J is None and any(y is None for y in results):
+    def evaluate(self, z: Array, step: float, record: bool = False) -> Evaluation:
+        at = super().evaluate(z, step, record=True)
+        if self._J is None and at.pairs and None in at.pairs():
             # It calls its operators and not J, so it gets operators that are J.
-            self.scheme, self._J = copy.copy(self.scheme), J
-            self.scheme.operators = [self._operator(i) for i in range(len(J))]
-        return [*points, *results], move
+            self.scheme, self._J = copy.copy(self.scheme), self._calls
+            self.scheme.operators = [self._operator(i) for i in range(len(self.terms))]
+        return at
+
+    def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
+        self._J = self._J and J
+        return super().formula(z, J, step)
 
     def _operator(self, i: int) -> Resolvent:
         term = Prepared(lambda x, step: self._J[i](x, step), is_set=self.terms[i].is_set)
         return as_operator(term, self.layout.space)
 
-    def shadow(self, points: list[Array]) -> Array:
-        return super().shadow(points[: -len(self.terms)])
-
     def gap(self, at: Evaluation) -> float:
-        x, distances = at.shadow(), []
-        for term, y in zip(self.terms, at.points[-len(self.terms) :], strict=True):
-            y = term.resolve(x.copy(), at.step) if y is None and term.is_set else y
-            distances.append(math.inf if y is None else self.layout.norm(y - x))
-        return math.hypot(*distances)
+        assert at.pairs is not None
+        x, norm = at.shadow(), self.layout.norm
+        return math.hypot(*(norm(pair.point - x) if pair else math.inf for pair in at.pairs()))
 
 
 def iteration_of(

@@ -36,12 +36,12 @@ class ChambollePock(PrimalDual):
         argument = x.copy()
         for (L, root, _), w in zip(self._composed, duals, strict=True):
             add_scaled(argument, -_MARGIN * root, L.adjoint(w))
-        point = J[-1](argument, step)  # the first operator is the zero that pads the list
+        point = J[1](argument, step)  # the first operator is the zero that pads the list
         moves = [point - x]
         reflected = point + moves[0]
-        for (L, root, resolve), w in zip(self._composed, duals, strict=True):
+        for (L, root, place), w in zip(self._composed, duals, strict=True):
             root, image = _MARGIN * root, L.apply(reflected)
-            image -= resolve(add_scaled(image.copy(), 1 / root, w), step / root**2)
+            image -= J[place](add_scaled(image.copy(), 1 / root, w), step / root**2)
             image *= root
             moves.append(image)
         move = join(moves)

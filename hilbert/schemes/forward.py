@@ -7,9 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arguments import Array, Map
-from ..resolvents.guards import labelled
-from ..resolvents.prepared import ForwardTerm, Prepared, ResolventMap
+from ..arguments import Array
+from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, ResolventMap
 from ..spaces.layout import Layout
 from ..spaces.product import ProductLayout
 from .iteration import Formula, Iteration, differences
@@ -27,17 +26,21 @@ class ForwardBackward(Iteration):
     name = "forward-backward"
 
     def __init__(
-        self, terms: Sequence[Prepared], forward: Sequence[ForwardTerm], layout: Layout
+        self,
+        terms: Sequence[Prepared],
+        forward: Sequence[ForwardTerm],
+        layout: Layout,
+        composed: Sequence[ComposedTerm] = (),
     ) -> None:
-        super().__init__(terms, layout)
+        super().__init__([*terms, *forward, *composed], layout)
         slots = len(terms) - 1
         self.governing = ProductLayout([layout] * slots, stacked=True)
-        self._forward: list[list[Map]] = [[] for _ in range(slots)]
+        self._slots: list[list[int]] = [[] for _ in range(slots)]  # the forward terms' places in J
         constants = [0.0] * slots
-        for term in forward:
+        for place, term in enumerate(forward, len(terms)):
             slot = constants.index(min(constants))
-            self._forward[slot].append(labelled(term.apply, term.label))
-            constants[slot] += term.lipschitz
+            self._slots[slot].append(place)
+            constants[slot] += term.lipschitz()
         self._lipschitz = max(constants)
         # The progress per iteration, step·λ, is greatest here.
         self.largest_step = 1 / self._lipschitz if self._lipschitz else math.inf
@@ -50,21 +53,25 @@ class ForwardBackward(Iteration):
         self, x: list[Array], z: Array, J: Sequence[ResolventMap], step: float, first: Array
     ) -> Array:
         """Append x₂, …, xₙ and return Tz − z; `first` stands for x₁ in the last argument."""
-        for i in range(1, len(J)):
+        for i, places in enumerate(self._slots, 1):
             argument = x[-1] - z[i - 1] + (z[i] if i < len(z) else first)
-            for B in self._forward[i - 1]:
-                argument -= step * B(x[-1])
+            for place in places:
+                argument -= step * J[place](x[-1], step)
             x.append(J[i](argument, step))
         return differences(*zip(x[1:], x[:-1], strict=True))
 
     def lift(self, x: Array) -> Array:
-        return np.stack([x] * len(self._forward))
+        return np.stack([x] * len(self._slots))
 
     def relaxation(self, step: float) -> tuple[float, float]:
-        limit = 1 - step * self._lipschitz / 2
-        if limit <= 0:
-            raise ValueError(
-                f"step must be below 2/L = {2 / self._lipschitz:g} for the forward terms,"
-                f" not {step:g}"
-            )
+        limit = relaxation_limit(step, self._lipschitz)
         return MalitskyTam.relaxation * limit, limit
+
+
+def relaxation_limit(step: float, lipschitz: float) -> float:
+    """Return 1 − step·L/2, which must be positive."""
+    if step * lipschitz >= 2:
+        raise ValueError(
+            f"step must be below 2/L = {2 / lipschitz:g} for the forward terms, not {step:g}"
+        )
+    return 1 - step * lipschitz / 2

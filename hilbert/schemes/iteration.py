@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..arguments import Array
 from ..numerics.vectors import all_finite
-from ..resolvents.prepared import Prepared, ResolventMap
+from ..resolvents.guards import labelled
+from ..resolvents.prepared import ComposedTerm, ForwardTerm, Pair, Prepared, ResolventMap, Steepness
 from ..spaces.layout import Layout
 
 # The points Mz, and the displacement Tz − z.
@@ -31,24 +32,21 @@ class Evaluation:
     move: Array  # Tz − z
     residual: float  # its length
 
+    pairs: Callable[[], list[Any]] | None = None  # one for each of T's terms, if recorded
+
     def shadow(self) -> Array:
         """Return the estimate of the solution."""
         return self.T.shadow(self.points)
 
     def vectors(self) -> tuple[Array, Array]:
-        """Return z and its shadow."""
-        return self.z, self.shadow()
+        """Return z as a result holds it, and its shadow."""
+        return self.T.exported(self), self.shadow()
 
     def relaxed(self, relaxation: float) -> Array:
         """Return z + λ(Tz − z)."""
         following = self.move * relaxation
         following += self.z
         return following
-
-    def parts(self) -> tuple[Array, Array]:
-        """Split z into the lift of its shadow, and the rest: the step times a dual vector."""
-        primal = self.T.lift(self.shadow())
-        return primal, self.z - primal
 
 
 class Iteration(ABC):
@@ -57,14 +55,17 @@ class Iteration(ABC):
     name: str
     governing: Layout
     largest_step = math.inf  # that is chosen automatically
+    change_cost = 0.0  # of a new step, in evaluations
 
-    def __init__(self, terms: Sequence[Prepared], layout: Layout) -> None:
+    def __init__(self, terms: Sequence[Any], layout: Layout) -> None:
         self.terms, self.layout = list(terms), layout
-        self._resolvents = [term.resolve for term in terms]
+        self._calls = list(map(_call_of, terms))
+        # The resolvents whose rounding errors enter T.
+        self.called = [getattr(A, "B", A) for A in terms if not isinstance(A, ForwardTerm)]
 
-    @abstractmethod
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
-        """Return Mz and Tz − z."""
+        """Return Mz and Tz − z. J has each term's resolvent, or a forward term's value."""
+        raise NotImplementedError
 
     @abstractmethod
     def lift(self, x: Array) -> Array:
@@ -74,6 +75,11 @@ class Iteration(ABC):
     def relaxation(self, step: float) -> tuple[float, float]:
         """Return the default λ at this step, and the limit that λ must stay below."""
 
+    def natural_step(self, x0: Array) -> float:
+        """Return the step that the operators suggest, or 0."""
+        known = [A.steepness() for A in self.terms if isinstance(A, Prepared) and not A.is_set]
+        return suggested_step(Steepness(*map(sum, zip(*known, strict=True))), self.layout.norm(x0))
+
     def shadow(self, points: list[Array]) -> Array:
         """Return the estimate of the solution that goes with the points Mz."""
         return mean(points)
@@ -82,27 +88,81 @@ class Iteration(ABC):
         """Return the disagreement between the resolvents that Tz − z does not show."""
         return 0.0
 
-    def evaluate(self, z: Array, step: float) -> Evaluation:
-        """Apply T, whose result must be finite."""
-        points, move = self.formula(z, self._resolvents, step)
+    def parts(self, at: Evaluation) -> tuple[Array, Array]:
+        """Split z into the lift of its shadow, and the rest: the step times a dual vector."""
+        primal = self.lift(at.shadow())
+        return primal, at.z - primal
+
+    def joined(self, primal: Array, dual: Array) -> Array:
+        """Undo `parts`."""
+        return primal + dual
+
+    def reweighted(self, primal_move: Array, dual_move: Array) -> Iteration:
+        """Return the iteration in a metric that suits these recent moves, if it has a choice."""
+        return self
+
+    def exported(self, at: Evaluation) -> Array:
+        """Return z in the form that a result keeps."""
+        return at.z
+
+    def imported(self, z: Array, old_step: float, step: float) -> Array | None:
+        """Return the governing vector for a result's z and a new step; None if it does not fit."""
+        if z.shape != self.governing.shape:
+            return None
+        z = z.astype(self.governing.dtype)
+        if step == old_step:
+            return z
+        primal, dual = self.parts(self.evaluate(z, old_step))
+        return primal + (step / old_step) * dual
+
+    def evaluate(self, z: Array, step: float, record: bool = False) -> Evaluation:
+        """Apply T, whose result must be finite; with `record`, keep what each term was asked."""
+        pairs: list[Any] = [None] * len(self.terms) if record else []
+        J = (
+            [partial(self._recorded, pairs, i) for i in range(len(pairs))]
+            if record
+            else self._calls
+        )
+        points, move = self.formula(z, J, step)
         residual = self.governing.norm(move)
         if not math.isfinite(residual):
             raise ValueError(self._culprit(z, step))
-        return Evaluation(self, z, step, points, move, residual)
+        return Evaluation(self, z, step, points, move, residual, pairs.copy if record else None)
+
+    def _recorded(self, pairs: list[Any], i: int, x: Array, step: float) -> Array:
+        argument = x.copy()
+        y = self._calls[i](x, step)
+        if isinstance(self.terms[i], ForwardTerm):
+            pairs[i] = Pair(argument, y.copy(), step)
+        else:
+            pairs[i] = Pair(y.copy(), (argument - y) / step, step)
+        return y
 
     def _culprit(self, z: Array, step: float) -> str:
         """Evaluate again, to find the first resolvent that turns a finite point into another."""
         found: list[str] = []
 
-        def watched(term: Prepared, x: Array, step: float) -> Array:
+        def watched(i: int, x: Array, step: float) -> Array:
             sound = not self.layout.total(not all_finite(x))
-            y = term.resolve(x, step)
+            y = self._calls[i](x, step)
             if sound and self.layout.total(not all_finite(y)):
-                found.append(f"{term.label}: it returned NaN or infinity")
+                found.append(f"{self.terms[i].label}: it returned NaN or infinity")
             return y
 
-        self.formula(z, [partial(watched, term) for term in self.terms], step)
+        self.formula(z, [partial(watched, i) for i in range(len(self.terms))], step)
         return [*found, "the iterates are not finite; check that the operators are monotone"][0]
+
+
+def suggested_step(steepness: Steepness, length: float) -> float:
+    """Return the step at which operators this steep move a point of this length by as much."""
+    curvature, slope = steepness
+    return 1 / curvature if curvature else slope and length / slope
+
+
+def _call_of(term: Any) -> ResolventMap:
+    if isinstance(term, ForwardTerm):
+        return labelled(lambda x, step: term.apply(x), term.label)
+    return labelled(term.B.resolve, term.label) if isinstance(term, ComposedTerm) else term.resolve
 
 
 def mean(points: list[Array]) -> Array:

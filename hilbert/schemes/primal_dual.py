@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 
 from ..arguments import Array
-from ..resolvents.guards import labelled
 from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, ResolventMap
 from ..spaces.layout import Layout
 from ..spaces.product import ProductLayout, join
@@ -35,11 +34,11 @@ class PrimalDual(ForwardBackward):
         composed: Sequence[ComposedTerm],
         layout: Layout,
     ) -> None:
-        super().__init__(terms, forward, layout)
+        super().__init__(terms, forward, layout, composed)
         self.governing = ProductLayout([self.governing, *(term.codomain for term in composed)])
-        self._composed = [  # with √γ, and the resolvent of B
-            (L, 1 / (L.norm * math.sqrt(len(composed))), labelled(L.B.resolve, L.label))
-            for L in composed
+        self._composed = [  # with √γ, and the place of B in J
+            (L, 1 / (L.norm * math.sqrt(len(composed))), place)
+            for place, L in enumerate(composed, -len(composed))
         ]
 
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
@@ -50,9 +49,9 @@ class PrimalDual(ForwardBackward):
             gaps.append(L.apply(x[0]) - v / root)
             first = first - root**2 * L.adjoint(gaps[-1])
         moves = [self._finish(x, z, J, step, first)]
-        for (L, root, resolve), gap in zip(self._composed, gaps, strict=True):
+        for (L, root, place), gap in zip(self._composed, gaps, strict=True):
             image = L.apply(x[-1])
-            moves.append(root * (resolve(gap + image, step / root**2) - image))
+            moves.append(root * (J[place](gap + image, step / root**2) - image))
         return x, join(moves)
 
     def lift(self, x: Array) -> Array:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from ..arguments import Array, Map
+from ..linear import multipliers
 from ..linear.constraints import Constraints, Rows
 from ..linear.lsqr import lsqr
 from ..numerics.vectors import double
-from ..problems.problem import Problem
-from ..progress import Run
+from ..problems.problem import Problem, Solution
+from ..progress import Progress, Run
 from ..resolvents.guards import blaming
+from ..resolvents.prepared import Pair
 
 
 def affine_route(problem: Problem, x: Array, rtol: float | None, limit: int) -> Run:
@@ -45,3 +47,19 @@ def affine_route(problem: Problem, x: Array, rtol: float | None, limit: int) -> 
 
 def _projector(resolve: Any) -> Map:
     return lambda x: resolve(x, 1.0)
+
+
+def affine_solution(problem: Problem, state: Progress) -> Solution:
+    """Return x with a normal of each set; they sum to weight·(x₀ − x)."""
+    x, layout = state.vectors()[1].reshape(problem.x.shape), problem.layout
+    normals = [
+        multipliers.of_equations(C.equations.system, layout.double())
+        if C.equations
+        else multipliers.of_projector(C.parallel, layout)
+        for C in problem.sets
+    ]
+    found = multipliers.split(problem.weight * (double(problem.x) - x), normals, layout)
+    own = zip(problem.sets, normals, found, strict=True)
+    return Solution(
+        x, [Pair(x, N.span(v), multiplier=v if C.equations else None) for C, N, v in own]
+    )

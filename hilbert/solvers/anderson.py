@@ -1,81 +1,93 @@
-"""Safeguarded type-II Anderson acceleration, after Fu, Zhang and Boyd."""
+"""Type-II Anderson acceleration (Fu, Zhang and Boyd), with a bound on its extrapolation."""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from ..arguments import Array
 from ..numerics.vectors import combine
+from ..schemes.iteration import Evaluation
 from ..spaces.layout import Layout
+from .acceleration import Plain
 
 # The memory is 5 steps, or as many up to 40 as fit in this many numbers.
-_ENTRIES = 1_000_000
+_LEAST_MEMORY, _MOST_MEMORY, _ENTRIES = 5, 40, 1_000_000
+# The radius starts at this many residuals, and grows or shrinks by this factor.
+_FIRST_RADIUS, _CHANGE = 100, 4
+# A jump has paid if this share of the residual is left, and fails at this many times the least.
+_PAID, _FAILED = 0.9, 2
+# Of the least-squares problem, relative to its diagonal: a little above the square of rounding.
+_REGULARISATION = {64: 1e-12, 32: 1e-7}
 
 
-class Anderson:
+class Anderson(Plain):
     """Extrapolates from the last plain steps so as to minimise the residual.
 
-    The extrapolation is a combination of plain iterates, so on affine problems it keeps the
-    limit. Its point stands only if it passes `accepts`; otherwise the plain step is taken.
+    Where T is nearly a translation, the residual is level however far z goes. So a jump from the
+    plain step stays within a radius. All fixed points lie on the side of z to which Tz − z points.
+    The radius shrinks if that vector points back after a jump that did not pay, and grows only
+    after other jumps that it cut short.
     """
+
+    name = "anderson"
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._memory = min(max(_ENTRIES // layout.size, 5), 40)
+        self._memory = min(max(_ENTRIES // layout.size, _LEAST_MEMORY), _MOST_MEMORY)
         self._moves, self._images = np.empty((2, self._memory, *layout.shape), layout.dtype)
         self._gram = np.zeros((self._memory, self._memory))
         self._products, self._lengths = np.zeros((2, self._memory))
-        self._regularisation = 1e-12 if np.finfo(layout.dtype).bits == 64 else 1e-7
+        self._regularisation = _REGULARISATION[np.finfo(layout.dtype).bits]
         self.reset()
 
     def reset(self) -> None:
-        """Forget the past, because T has changed."""
-        self._last: tuple[Array, Array] | None = None
-        self._stored = self._accepted = 0
-        self._first, self._bar = 0.0, math.inf
+        self._last: tuple[Array, Array, float] | None = None
+        self._jump: tuple[Array, float] | None = None
+        self._stored, self._radius, self._least = 0, math.nan, math.inf
 
-    def accepts(self, residual: float) -> bool:
-        """Judge the latest point by its residual."""
-        if residual <= self._bar:
-            return True
-        self._bar, self._stored = math.inf, 0
-        return False
+    def retreat(self, at: Evaluation) -> Array | None:
+        if self._jump is None or self._last is None:
+            return None
+        (jump, length), (plain, _, before), self._jump = self._jump, self._last, None
+        if at.residual > _FAILED * self._least:
+            self._radius, self._stored = max(length / _CHANGE, before), 0
+            return plain
+        if at.residual > _PAID * before and self._layout.inner(jump, at.move) < 0:
+            self._radius = max(length / _CHANGE, before)
+        elif length >= self._radius:
+            self._radius *= _CHANGE
+        return None
 
-    def extrapolate(self, plain: Array, move: Array, residual: float) -> Array:
-        """Return the next point, given the plain step from an accepted one and its Tz − z."""
-        last, self._last = self._last, (plain, move)
+    def advance(self, at: Evaluation, relaxation: float) -> Array:
+        layout, plain, move = self._layout, at.relaxed(relaxation), at.move
+        last, self._last = self._last, (plain, move, at.residual)
+        self._least = min(self._least, at.residual)
         if last is None:
-            self._first = self._first or residual
+            self._radius = _FIRST_RADIUS * at.residual
             return plain
         slot, self._stored = self._stored % self._memory, self._stored + 1
         k = min(self._stored, self._memory)
         np.subtract(move, last[1], out=self._moves[slot])
         np.subtract(plain, last[0], out=self._images[slot])
         # Inner products with the new difference follow from those with the last two residuals.
-        products = self._layout.inners(self._moves[:k], move)
+        products = layout.inners(self._moves[:k], move)
         column = products - self._products[:k]
-        column[slot] = self._layout.inner(self._moves[slot], self._moves[slot])
+        column[slot] = layout.inner(self._moves[slot], self._moves[slot])
         self._gram[slot, :k] = self._gram[:k, slot] = column
         self._products[:k] = products
-        self._lengths[slot] = self._layout.inner(self._images[slot], self._images[slot])
+        self._lengths[slot] = layout.inner(self._images[slot], self._images[slot])
 
-        gram = self._gram[:k, :k]
-        damping = self._regularisation * (gram.diagonal() + self._lengths[:k])
-        scales = np.sqrt(gram.diagonal() + damping)
-        if not (np.isfinite(scales).all() and scales.all()):
-            self._stored, self._bar = 0, math.inf
+        system = self._gram[:k, :k].copy()
+        system.flat[:: k + 1] += self._regularisation * (system.diagonal() + self._lengths[:k])
+        _, weights, failed = dposv(system, products)
+        jump = combine(-weights, self._images[:k])
+        if failed or not (length := layout.norm(jump)) < math.inf:
+            self._stored = 0
             return plain
-        system = (gram + np.diag(damping)) / scales / scales[:, np.newaxis]
-        try:
-            weights = np.linalg.solve(system, products / scales) / scales
-        except np.linalg.LinAlgError:
-            self._stored, self._bar = 0, math.inf
-            return plain
-        # A summable envelope, so that the residual vanishes if extrapolation goes on for ever.
-        self._accepted += 1
-        self._bar = min(2 * residual, 1e4 * self._first / self._accepted**1.01)
-        point = combine(-weights, self._images[:k])
-        point += plain
-        return point
+        if length > self._radius:
+            jump *= self._radius / length
+        self._jump = jump, min(length, self._radius)
+        return plain + jump

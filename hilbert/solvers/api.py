@@ -9,7 +9,7 @@ from typing import Any
 from ..arguments import Array, positive
 from ..problems.problem import Problem, Sum
 from ..resolvents.adapters import is_users
-from ..resolvents.base import Projector
+from ..resolvents.base import is_set
 from ..result import Result, State
 from ..schemes.base import Scheme, iteration_at
 from ..spaces.layout import as_parameter
@@ -32,6 +32,7 @@ def project(
     strict: bool = True,
     restart: Result | None = None,
     workers: int = 1,
+    duals: bool = False,
 ) -> Result:
     """Return the point of C₁ ∩ … ∩ Cₙ nearest to x₀, in the norm of the sets' space.
 
@@ -43,7 +44,7 @@ def project(
     x0 : array_like
         The point, of any shape.
     sets : list
-        Projectors, callables, or pyproximal's indicator functions.
+        Projectors, callables, pyproximal's indicator functions, or ``Composed(set, L)``.
     method : str or Scheme class
         "auto" takes the fastest route. "ryu", "malitsky-tam", "campoy" and "pocs" name a scheme,
         and "complete", "ring", "star" and "sequential" a `GraphDouglasRachford` preset. Any
@@ -54,8 +55,8 @@ def project(
         The step of the resolvents. By default it is the scheme's own, or else tuned during the
         run; a named method without acceleration uses 1.
     accelerate : bool
-        Run GMRES on the scheme's fixed-point equation for affine sets, and Anderson acceleration
-        otherwise. With False, a named method is the plain iteration.
+        Run GMRES on the scheme's fixed-point equation for affine sets, and otherwise Anderson
+        acceleration in turn with Halpern's. With False, a named method is the plain iteration.
     rtol : float, optional
         The error to aim for, relative to max(‖x₀‖, ‖x*‖): 1e-8, or 1e-5 in single precision.
     max_iterations : int
@@ -70,6 +71,8 @@ def project(
         Go on from the governing vector of an earlier run, with the same x₀, sets and method.
     workers : int
         Threads for the independent resolvents of Campoy's scheme, which "auto" then uses.
+    duals : bool
+        Also return ``result.duals`` and ``result.multipliers``.
 
     Returns
     -------
@@ -84,7 +87,7 @@ def project(
     """
     options = Options(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
-        restart, workers,
+        restart, workers, duals,
     )  # fmt: skip
     return nearest_point(sum_of_sets(sets).problem(x0, 1.0), options, x0)
 
@@ -104,6 +107,7 @@ def find_zero(
     strict: bool = True,
     restart: Result | None = None,
     workers: int = 1,
+    duals: bool = False,
 ) -> Result:
     """Return an x with 0 ∈ A₁x + … + Aₙx, for maximally monotone operators Aᵢ.
 
@@ -118,7 +122,7 @@ def find_zero(
         The start, which also gives the shape and precision of x.
     method, relaxation, step, accelerate, rtol, max_iterations
         As for `project`.
-    callback, progress, strict, restart, workers
+    callback, progress, strict, restart, workers, duals
         As for `project`; `restart` may come from a nearby problem.
 
     Returns
@@ -130,11 +134,11 @@ def find_zero(
     Infeasible
         If the sets among the operators have no common point.
     NotConverged
-        If the accuracy was not reached.
+        If the accuracy was not reached, or there is no zero (the status "unbounded").
     """
     options = Options(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
-        restart, workers,
+        restart, workers, duals,
     )  # fmt: skip
     return solve(Sum(operators, "operators").problem(x0), options, x0)
 
@@ -166,7 +170,7 @@ def sum_of_sets(sets: Sequence[Any]) -> Sum:
     """Check the list of a projection. A user's own resolvent is taken on trust for now."""
     members = Sum(sets, "sets")
     for operator, label in zip(members.operators, members.labels, strict=True):
-        if not (isinstance(operator, Projector) or is_users(operator)):
+        if not (is_set(operator) or is_users(operator)):
             raise TypeError(f"{label} is not a set; use find_zero for other operators")
     return members
 

@@ -1,7 +1,7 @@
 """Telling sets that do not meet from sets that meet at a small angle.
 
-Both make a scheme's residual stand still. Only then does a second iteration run beside the first,
-until it finds a common point or proves that none lies within reach.
+With both, x stays outside the sets. Only then does a second iteration run beside the first, until
+it finds a common point or proves that none lies within reach.
 """
 
 from __future__ import annotations
@@ -9,65 +9,131 @@ from __future__ import annotations
 import itertools
 import math
 from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arguments import Array
-from ..errors import Infeasible, NotConverged
+from ..numerics.vectors import double
+from ..problems.equilibrate import equilibrated
 from ..problems.problem import Problem
-from ..progress import Progress, Run, Tolerance
+from ..problems.violation import constraints_of, offset, softened, through
+from ..progress import SLACK, Progress, Run, Tolerance
 from ..resolvents.calculus import as_operator
-from ..resolvents.prepared import Prepared
 from ..result import Status
 from ..schemes.base import SchemeIteration, iteration_of
 from ..schemes.iteration import Evaluation, Iteration
 from ..schemes.pocs import POCS
 from .affine import affine_route
+from .anderson import Anderson
 from .fixed_point import fixed_point
 from .gmres import gmres
-from .options import Options
+from .options import MAX_ITERATIONS, Options
 from .stopping import Monitor
 
-# The residual is compared at iterations 16, 32, 64, …; it stands still if this share is left.
-_FIRST_LOOK, _STILL = 16, 0.9
+# The gaps are compared at iterations 16, 32, 64, …; they stand still at this share of the least.
+_FIRST_LOOK, _STILL = 16, 0.25
 # However inexact the projectors, convex sets at a larger angle than this are not parallel.
 _LARGEST_PARALLEL = 2e-5
 _DISPLACEMENT_ITERATIONS = 2000
+# The normals at a point of least violation cost a projection each, so they are formed this seldom.
+_NORMALS_EVERY = 8
 
 
-def watched(run: Run, T: Iteration, problem: Problem, options: Options) -> Run:
-    """Pass a run through, and end it as infeasible if the second iteration proves that."""
-    second = _feasibility_test(problem, options)
-    earlier, look = 0.0, _FIRST_LOOK
-    undecided = len(problem.sets) > 1 and not all(C.is_linear for C in problem.sets)
+class _Verdict(NamedTuple):
+    status: Status | None = None
+    touching: Array | None = None  # a point that misses the sets by less than counts as a gap
+
+
+def watched(
+    run: Run, T: Iteration, problem: Problem, options: Options, start: Callable[..., Run]
+) -> Run:
+    """Pass a run through, and end it as infeasible if the second iteration proves that.
+
+    `start(problem, options)` gives the run of another problem.
+    """
+    sets = constraints_of(problem)
+    second = _second_iteration(sets, options, start)
+    undecided = (len(sets.terms) > 1 or sets.composed) and not all(
+        getattr(C, "is_linear", False) for C in sets.terms
+    )
+    least, look = math.inf, _FIRST_LOOK
     for k, state in enumerate(run):
-        budget = options.max_iterations if state.status is Status.STALLED else 0
-        if k == look:
-            budget = max(budget, 2 * k if earlier and state.residual > _STILL * earlier else 0)
-            earlier, look = state.residual, 2 * k
-        if budget and undecided and state.status is not Status.CONVERGED:
-            verdict = next((s.status for s in itertools.islice(second, budget) if s.status), None)
-            if verdict is Status.INFEASIBLE:
+        budget = 0
+        if state.status in (Status.STALLED, Status.UNBOUNDED):
+            budget = max(
+                options.max_iterations, MAX_ITERATIONS * (state.status is Status.UNBOUNDED)
+            )
+        elif k == look and undecided and state.status is None:
+            x, look = state.vectors()[1].astype(problem.layout.dtype), 2 * k
+            gap = sum(getattr(C, "codomain", sets.layout).norm(offset(C, x)) for C in sets.terms)
+            budget, least = 2 * k * (gap > _STILL * least), min(least, gap)
+        if budget and undecided:
+            verdict = next((v for v in itertools.islice(second, budget) if v.status), _Verdict())
+            undecided = verdict.status is None
+            if verdict.status is Status.INFEASIBLE:
                 if problem.is_flat and isinstance(T, SchemeIteration):
-                    state = _with_least_displacement(
-                        T, problem.tolerance(options.rtol, T.terms), state
-                    )
-                yield replace(state, status=verdict, error=math.inf)
+                    tolerance = problem.tolerance(options.rtol, T.terms)
+                    state = _with_least_displacement(T, tolerance, state)
+                yield replace(state, status=verdict.status, error=math.inf)
                 return
-            undecided = verdict is None
+            if verdict.touching is not None and state.status is not Status.UNBOUNDED:
+                yield from start(through(problem, verdict.touching), options, watch=False)
+                return
+        if state.status is Status.UNBOUNDED:
+            state = replace(
+                state, status=Status.STALLED if undecided else state.status, error=math.inf
+            )
         yield state
 
 
-def _feasibility_test(problem: Problem, options: Options) -> Run:
-    """Yield an iteration that ends as infeasible only if the sets have no common point."""
-    sets, layout = problem.sets, problem.layout
-    if all(C.is_flat for C in sets):
-        yield from affine_route(problem, problem.x, options.rtol, options.max_iterations)
+def _second_iteration(sets: Problem, options: Options, start: Any) -> Iterator[_Verdict]:
+    """Yield until a verdict; it is "infeasible" only if the sets have no common point."""
+    layout, rtol = sets.layout, options.rtol
+    if sets.composed:
+        yield from _least_violation(sets, sets.tolerance(rtol, sets.called), start)
         return
-    T = iteration_of(POCS([as_operator(C, layout.space) for C in sets]), layout, sets)
-    monitor = _CycleMonitor(problem.tolerance(options.rtol, sets), affine=False)
-    yield from fixed_point(T, T.lift(problem.x), 1.0, None, monitor, accelerate=True)
+    if sets.is_flat:
+        run = affine_route(sets, sets.x, rtol, options.max_iterations)
+    else:
+        T = iteration_of(POCS([as_operator(C, layout.space) for C in sets.sets]), layout, sets.sets)
+        monitor = _CycleMonitor(sets.tolerance(rtol, sets.sets), affine=False)
+        run = fixed_point(T, T.lift(sets.x), 1.0, None, monitor, Anderson(T.governing))
+    yield from (_Verdict(state.status) for state in run)
+
+
+def _least_violation(sets: Problem, tolerance: Tolerance, start: Any) -> Iterator[_Verdict]:
+    """Minimise the squared distances to the sets, and judge by the offsets vⱼ = Lⱼx − P(Lⱼx).
+
+    They are normals, so each common point p has ⟨g, x − p⟩ ≥ Σ‖vⱼ‖², with g = ΣLⱼ*vⱼ. If they
+    cancel in g, then p is out of reach (Farkas).
+    """
+    sets = equilibrated(sets, always=True)
+    layout, terms = sets.layout, list[Any](sets.terms)
+    angle = min(math.sqrt(tolerance.noise), _LARGEST_PARALLEL)
+    for k, state in enumerate(start(softened(sets), Options(rtol=tolerance.floor), watch=False)):
+        if k % _NORMALS_EVERY and state.status is None:
+            yield _Verdict()
+            continue
+        x = state.vectors()[1].astype(layout.dtype)
+        g, size, squares, scales = np.zeros_like(double(x)), np.zeros(x.shape), 0.0, []
+        for C in terms:
+            Y, v = getattr(C, "codomain", layout), offset(C, x)
+            g += layout.apply_metric(v if Y is layout else C.adjoint(v, g.dtype))
+            size += C.gathered(np.abs(Y.apply_metric(v)))
+            squares += Y.norm(v) ** 2
+            scales.append(Y.norm(C.spread(np.abs(x)) + np.abs(v)))
+        left, whole = (layout.norm(layout.solve_metric(part)) for part in (g, size))
+        gap = math.sqrt(squares) / (math.hypot(*scales) or 1.0)
+        cancel = left <= angle * whole and left * layout.norm(x) <= squares
+        if gap <= SLACK * tolerance.floor:
+            yield _Verdict(Status.CONVERGED)
+        elif gap <= tolerance.consistent and (cancel or state.status):
+            yield _Verdict(Status.CONVERGED, x)
+        else:
+            yield _Verdict(Status.INFEASIBLE if cancel else state.status)
 
 
 class _CycleMonitor(Monitor):
@@ -93,17 +159,3 @@ def _with_least_displacement(T: SchemeIteration, tolerance: Tolerance, state: Pr
     moves = (s.displacement for s in itertools.islice(run, _DISPLACEMENT_ITERATIONS))
     (least,) = deque((move for move in moves if move is not None), maxlen=1)
     return replace(state, vectors=lambda: (z, x), displacement=least)
-
-
-def offsets(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """Return the stack of Pᵢx − x over the user's operators, and the distances to them."""
-    moves = np.zeros((len(problem.terms), *x.shape), x.dtype)
-    distances = np.full(len(moves), math.nan)
-    for i, term in enumerate(problem.terms):
-        try:
-            if isinstance(term, Prepared) and term.is_set:
-                moves[i] = term.resolve(x.copy(), 1.0) - x
-                distances[i] = problem.layout.norm(moves[i])
-        except (Infeasible, NotConverged) as error:
-            distances[i] = math.inf if isinstance(error, Infeasible) else math.nan
-    return moves, distances

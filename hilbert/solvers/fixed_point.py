@@ -1,14 +1,15 @@
-"""The iteration z ← (1 − λ)z + λTz, with optional Anderson acceleration and step changes."""
+"""The iteration on T, with a choice of the next vector, a judge and step changes around it."""
 
 from __future__ import annotations
+
+from typing import Any
 
 from ..arguments import Array
 from ..progress import Progress, Run
 from ..result import Status
 from ..schemes.iteration import Iteration
-from .anderson import Anderson
+from .acceleration import Plain
 from .stepsize import StepTuner
-from .stopping import Monitor
 
 
 def fixed_point(
@@ -16,38 +17,34 @@ def fixed_point(
     z: Array,
     step: float,
     relaxation: float | None,
-    monitor: Monitor,
-    accelerate: bool = False,
+    judge: Any,
+    method: Plain,
     tuner: StepTuner | None = None,
 ) -> Run:
     """Yield one iterate for each evaluation of T. A rejected extrapolation repeats the last."""
-    anderson = Anderson(T.governing) if accelerate else None
-    method = T.name + "+anderson" * accelerate
-    weight, plain, state = relaxation or T.relaxation(step)[0], z, None
+    weight, state = relaxation or T.relaxation(step)[0], None
     while True:
-        at = T.evaluate(z, step)
-        if anderson is not None and not anderson.accepts(at.residual):
+        at = T.evaluate(z, step, judge.wants_pairs)
+        if (retreat := method.retreat(at)) is not None:
             assert state is not None
             yield state
-            z = plain
+            z = retreat
             continue
-        status, change = monitor.judge(at), None
-        if tuner is not None and status is Status.CONVERGED:
-            change = tuner.enlarge(at, monitor.scale)
-        elif tuner is not None and status is None:
-            change = tuner.balance(at)
+        status, change = judge.judge(at), None
+        if tuner is not None and status in (None, Status.STALLED):
+            change = (
+                tuner.rescue(at, judge.is_starved, judge.noise) if status else tuner.balance(at)
+            )
+        name = f"{T.name}+{method.name}" if method.name else T.name
         status = status if change is None else None
-        state = Progress(method, at.residual, at.vectors, status, monitor.error, step, at.move)
+        state = Progress(name, at.residual, at.vectors, status, judge.error, step, at.move, at)
         yield state
         if status is not None:
             return
-        if change is not None:
-            z, step = change
+        if change is None:
+            z = method.advance(at, weight)
+        else:
+            T, z, step = change
             weight = relaxation or T.relaxation(step)[0]
-            monitor.reset()
-            if anderson is not None:
-                anderson.reset()
-            continue
-        z = plain = at.relaxed(weight)
-        if anderson is not None:
-            z = anderson.extrapolate(plain, at.move, at.residual)
+            judge.reset()
+            method.reset()

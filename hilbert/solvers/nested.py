@@ -7,9 +7,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..arguments import Array
+from ..linear.operator import adapt
 from ..objects import recipe_of
+from ..problems.pieces import parts_of
 from ..problems.problem import Sum
-from ..problems.stack import open_terms, stack_terms
+from ..problems.stack import stack_terms
 from ..progress import default_rtol
 from ..resolvents.base import (
     Builtin,
@@ -21,7 +24,10 @@ from ..resolvents.base import (
     runs_own_code,
 )
 from ..resolvents.prepared import Prepared
+from ..resolvents.sets import Box
+from ..resolvents.terms import Composed
 from ..result import Result
+from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout
 from .api import nearest_point, sum_of_sets
 from .options import Options
@@ -46,9 +52,13 @@ class Intersection(BuiltinSet):
         strict = replace(Options.of(options), strict=True)  # a bare point has no status to carry
 
         def prepare(layout: Layout) -> Prepared:
+            def parts() -> list[Any]:
+                found = [part for term in members.terms(layout) for part in parts_of(term)]
+                return stack_terms(found, layout, members.cache)
+
             return Prepared(
                 lambda x, step: nearest_point(members.problem(x, 1.0, layout), strict, x).x,
-                parts=lambda: stack_terms(open_terms(members.terms(layout)), layout, members.cache),
+                parts=parts,
             )
 
         definition = Definition(prepare, None, members.is_complex, True, members=members)
@@ -65,6 +75,58 @@ class Intersection(BuiltinSet):
             Options.of(recipe_of(self).keywords | options),
         )
         return nearest_point(members.problem(x0, 1.0), chosen, x0)
+
+
+class Polyhedron(BuiltinSet):
+    """The set {x : lower ≤ Ax ≤ upper}. Rows with equal bounds are equations.
+
+    "auto" puts its rows into the one outer solve. By itself, or in a named scheme, each
+    projection is a whole solve to a relative error of 1e-10.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator
+        Acts on the flattened point. A one-dimensional array is one row.
+    lower, upper : array_like or None
+        One for each row, or one for all; None or an infinity leaves a side open.
+    space : Space, optional
+        The space of x.
+
+    Raises
+    ------
+    Infeasible
+        From `project`, if the rows contradict each other.
+    """
+
+    def __init__(
+        self, A: Any, lower: Any = None, upper: Any = None, *, space: Space | None = None
+    ) -> None:
+        A = adapt(A, "A", domain=space)
+        if A.dtype.kind == "c":
+            raise TypeError("a Polyhedron compares entries, so A must be real")
+        bounds = Box(lower, upper, space=A.codomain)
+        rows = Sum([Composed(bounds, A, shape=A.shape[:1] if A.shape[0] else None)], "")
+        rows.labels = [""]
+
+        def prepare(layout: Layout) -> Prepared:
+            terms = rows.terms(layout)
+            return replace(_solved(rows, Options(), layout), pieces=lambda: terms, is_nested=True)
+
+        recipe = partial(Polyhedron, A, *recipe_of(bounds).args, space=A.domain)
+        definition = Definition(prepare, A.dims, distributes=True, rows=EUCLIDEAN)
+        super().__init__(recipe, A.domain, definition)
+
+
+def _solved(members: Sum, options: Options, layout: Layout) -> Prepared:
+    """Return the record of a sum whose resolvent is a solve."""
+    # Tighter than usual, so that an outer solve can still reach the usual.
+    rtol = options.rtol or default_rtol(layout.dtype) ** 1.25
+    strict, sets = replace(options, strict=True, rtol=rtol), members.are_sets
+
+    def resolve(x: Array, step: float) -> Array:
+        return solve(members.problem(x, 1.0 if sets else 1 / step, layout), strict, x).x
+
+    return Prepared(resolve, noise=lambda: rtol / 10)
 
 
 class _Solved(Builtin):
@@ -85,15 +147,7 @@ def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
     """
     members, given = Sum(operators, "operators"), Options.of(options)
 
-    def prepare(layout: Layout) -> Prepared:
-        # Tighter than usual, so that an outer solve can still reach the usual.
-        rtol = given.rtol or default_rtol(layout.dtype) ** 1.25
-        strict = replace(given, strict=True, rtol=rtol)
-        return Prepared(
-            lambda x, step: solve(members.problem(x, 1 / step, layout), strict, x).x,
-            noise=lambda: rtol / 10,
-        )
-
+    prepare = partial(_solved, members, given)
     definition = Definition(prepare, None, members.is_complex, distributes=True)
     return _Solved(
         partial(resolvent_of_sum, members.operators, **options), members.space, definition

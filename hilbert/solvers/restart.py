@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Callable
 
 import numpy as np
 
 from ..arguments import Array
 from ..problems.problem import Problem
 from ..result import Origin, Result
+from ..spaces.layout import as_parameter
 from .options import Options
 
 
@@ -29,12 +31,18 @@ def checksum(problem: Problem, options: Options) -> int:
     return value
 
 
-def first_vector(lifted: Array, iteration: str, options: Options) -> Array:
-    """Return the first governing vector: that of the earlier result, if there is one."""
-    if (earlier := options.restart) is None:
-        return lifted
+def resumed(earlier: Result, iteration: str, take: Callable[[Array], Array | None]) -> Array:
+    """Return the governing vector that `take` makes of a result's z, or say why there is none."""
     if (origin := origin_of(earlier)) is not None and origin.iteration != iteration:
         raise ValueError(f"restart comes from the route {earlier.method!r}; use the same method")
-    if np.shape(earlier.z) != lifted.shape:
-        raise ValueError(f"restart has z of shape {np.shape(earlier.z)}, not {lifted.shape}")
-    return np.array(earlier.z, dtype=lifted.dtype)
+    if (z := take(np.asarray(earlier.z))) is None:
+        raise ValueError(f"restart has z of shape {np.shape(earlier.z)}, which does not fit")
+    return z
+
+
+def point_of(earlier: Result, problem: Problem) -> Array:
+    """Return a result's x, which is all that another route can use of it."""
+    x = as_parameter(earlier.x, "restart.x")
+    if problem.layout.total(x.size != problem.x.size):
+        raise ValueError(f"restart has x of shape {x.shape}, not {problem.x.shape}")
+    return x.reshape(problem.x.shape).astype(problem.x.dtype)

@@ -1,78 +1,138 @@
-"""The table of routes: which problems take which reformulation and iteration."""
+"""The table of routes: which problems take which reformulations and iteration."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..problems.nearest import with_distance
-from ..problems.problem import Problem
-from ..problems.stack import opened, stacked_if_factored
+from ..arguments import Array
+from ..problems.equilibrate import equilibrated
+from ..problems.graph import graph_of
+from ..problems.nearest import with_distance_shared
+from ..problems.pieces import in_pieces, opened
+from ..problems.polyhedron import merged
+from ..problems.problem import Problem, Solution
+from ..problems.stack import stacked, stacked_if_factored
 from ..progress import Progress, Run, at
+from ..resolvents.prepared import ComposedTerm, Pair, Prepared, pieces_of
 from ..result import Status
-from . import splitting
-from .affine import affine_route
-from .feasibility import watched
+from ..schemes.admm import ADMM
+from . import feasibility, splitting, unbounded
+from .affine import affine_route, affine_solution
 from .options import Options
-from .restart import first_vector
+from .restart import resumed
+from .source import Source, sourced
+from .splitting import Splitting
+
+# A run factors several times, so a factor of a few seconds is the most that pays.
+_GRAPH_FLOPS = 2e10
+# From this many half-spaces, one product with their rows is faster than a resolvent for each.
+_MANY_HALF_SPACES = 5
+
+# A run, or a scheme's set-up that is to be watched for infeasibility; None declines the problem.
+Start: TypeAlias = Callable[[Problem, Options], Run | Splitting | None]
+Condition: TypeAlias = Callable[[Problem, Options], object]
 
 
-@dataclass(frozen=True)
-class Plan:
-    """A run on a reformulated problem, and the name under which a restart can take its z."""
+def _affine(problem: Problem, options: Options) -> Run:
+    problem, x = stacked(problem) if options.is_auto else problem, problem.x
 
-    problem: Problem
-    iteration: str
-    run: Run
+    def take(z: Array) -> Array | None:
+        return z[0].astype(x.dtype) if z.shape == (1, *x.shape) else None
 
-
-def _affine(problem: Problem, options: Options) -> Plan:
-    x = first_vector(problem.x[np.newaxis], "affine", options)[0]
-    return Plan(problem, "affine", affine_route(problem, x, options.rtol, options.max_iterations))
+    start = x if options.restart is None else resumed(options.restart, "affine", take)
+    run = affine_route(problem, start, options.rtol, options.max_iterations)
+    return sourced(run, Source(problem, "affine", partial(affine_solution, problem)))
 
 
-def _projection(problem: Problem, options: Options) -> Plan:
-    def run() -> Run:
-        x, y = problem.x, problem.sets[0].resolve(problem.x.copy(), 1.0)
-        yield Progress("projection", problem.layout.norm(y - x), at(x))
-        yield Progress("projection", 0.0, at(y), Status.CONVERGED, float(np.finfo(x.dtype).eps))
-
-    return Plan(problem, "projection", run())
-
-
-def _split(choose: splitting.Chooser, problem: Problem, options: Options) -> Plan:
-    # On affine sets the schemes tend to the nearest point by themselves.
-    posed = problem if problem.is_flat else with_distance(problem)
-    T, own_step = choose(posed, options)
-    run = splitting.run(T, own_step, posed, options)
-    return Plan(posed, T.name, watched(run, T, problem, options))
+def _projection(problem: Problem, options: Options) -> Run:
+    x, y = problem.x, problem.sets[0].resolve(problem.x.copy(), 1.0)
+    found = Solution(y, [Pair(y, problem.weight * (x - y))])
+    source = Source(problem, "projection", lambda state: found)
+    yield Progress("projection", problem.layout.norm(y - x), at(x), source=source)
+    rounding = float(np.finfo(x.dtype).eps)
+    yield Progress("projection", 0.0, at(y), Status.CONVERGED, rounding, source=source)
 
 
-def _refuse_pocs(problem: Problem, options: Options) -> Plan:
+def _refuse_pocs(problem: Problem, options: Options) -> Run:
     raise ValueError(
         "method='pocs' finds some point of an intersection of convex sets, but not the "
         "nearest; use another method, find_zero for any point, or Subspace for a linear set"
     )
 
 
-# The first route whose condition holds is taken.
-ROUTES: list[tuple[Callable[[Problem, Options], object], Callable[[Problem, Options], Plan]]] = [
+def _gains_from_graph(problem: Problem) -> bool:
+    """Tell whether there is a matrix to factor, or rows to weigh one by one.
+
+    Beside operators that take only one step, equations keep their projector, whose factor serves
+    every step and every point.
+    """
+    pieces = [piece for term in problem.terms if not term.is_flat for piece in pieces_of(term)]
+    resolvents = [piece for piece in pieces if isinstance(piece, Prepared)]
+    has_equations = any(C.pieces for C in problem.sets if C.is_flat)
+    return any(
+        isinstance(A, ComposedTerm) or getattr(A, "S", None) or getattr(A, "A", None)
+        for A in pieces
+    ) or any(A.is_coarse or (has_equations and A.groups) for A in resolvents)
+
+
+def _graph(problem: Problem, options: Options) -> Splitting | None:
+    graph = graph_of(problem)
+    if graph is None or not (graph.cost.cheap or graph.cost.flops <= _GRAPH_FLOPS):
+        return None
+    return Splitting(ADMM(graph), None, graph.problem, graph.problem, options)
+
+
+def _split(problem: Problem, options: Options) -> Splitting:
+    if options.is_auto:
+        half_spaces = {id(C) for C in problem.sets if C.pieces and not C.is_flat}
+        many = len(half_spaces) >= _MANY_HALF_SPACES and options.workers == 1
+        problem = in_pieces(problem, lambda A: _is_nested(A) or (many and id(A) in half_spaces))
+        problem = stacked_if_factored(merged(problem))
+    # On affine sets the schemes tend to the nearest point by themselves.
+    posed = problem if problem.is_flat else with_distance_shared(problem)
+    posed = equilibrated(posed) if options.is_auto else posed
+    choose = next(choose for applies, choose in SCHEMES if applies(posed, options))
+    return Splitting(*choose(posed, options), posed, problem, options)
+
+
+def _is_nested(term: Any) -> bool:
+    return isinstance(term, Prepared) and term.is_nested
+
+
+# The first route whose condition holds, and which does not decline, is taken.
+ROUTES: list[tuple[Condition, Start]] = [
     (lambda p, o: p.is_flat and (o.is_auto or len(p.terms) == 1), _affine),
     (lambda p, o: len(p.terms) == len(p.sets) == 1, _projection),
     (lambda p, o: p.weight and not p.is_flat and o.names("pocs"), _refuse_pocs),
+    (lambda p, o: o.is_auto and o.workers == 1 and _gains_from_graph(p), _graph),
+    (lambda p, o: True, _split),
+]
+SCHEMES: list[tuple[Condition, splitting.Chooser]] = [
+    (lambda p, o: not (p.composed or p.forward), splitting.scheme),
+    (lambda p, o: o.is_auto and not p.forward and len(p.resolvents) <= 1, splitting.chambolle_pock),
     (
-        lambda p, o: o.is_auto and p.composed and not p.forward and len(p.resolvents) <= 1,
-        partial(_split, splitting.chambolle_pock),
+        lambda p, o: o.is_auto and not (p.composed or o.relaxation) and len(p.resolvents) <= 2,
+        splitting.davis_yin,
     ),
-    (lambda p, o: p.composed or p.forward, partial(_split, splitting.malitsky_tam_with_terms)),
-    (lambda p, o: True, partial(_split, splitting.scheme)),
+    (lambda p, o: True, splitting.malitsky_tam_with_terms),
 ]
 
 
-def plan(problem: Problem, options: Options) -> Plan:
-    """Set up the solve of a problem."""
-    problem = stacked_if_factored(opened(problem)) if options.is_auto else opened(problem)
-    return next(start for applies, start in ROUTES if applies(problem, options))(problem, options)
+def start(problem: Problem, options: Options, watch: bool = True) -> Run:
+    """Set up the solve of a problem; with `watch`, it may end as infeasible or unbounded."""
+    problem = opened(problem)
+    if len(problem.terms) == 1 and _is_nested(problem.terms[0]):  # no scheme is left to name
+        problem, options = in_pieces(problem), replace(options, method="auto")
+    starts = (route(problem, options) for applies, route in ROUTES if applies(problem, options))
+    found: Any = next(filter(None, starts))
+    if not isinstance(found, Splitting):
+        return found
+    if not watch:
+        return found.run()
+    run = unbounded.watched(found.run(), found.judged, found.T.layout, start)
+    return feasibility.watched(run, found.T, found.judged, options, start)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,29 +12,36 @@ import numpy as np
 from ..arguments import Array, optional
 from ..driver import Driver
 from ..errors import Infeasible, SolverError, failure
+from ..linear.multipliers import multipliers
 from ..numerics.vectors import retain_freed_memory
-from ..problems.problem import Problem
+from ..problems.pieces import dual_of
+from ..problems.problem import Problem, Solution
 from ..progress import Progress
+from ..resolvents.base import definition_of
+from ..resolvents.prepared import ComposedTerm, Prepared
 from ..result import Origin, Result, State, Status
-from .feasibility import offsets
+from ..schemes.admm import ADMM
+from ..spaces.layout import Layout
+from .messages import explanation, with_gaps
 from .options import Options
 from .restart import checksum
-from .routes import plan
+from .routes import start
+
+_WITH_DUALS = Status.CONVERGED, Status.STOPPED, Status.MAX_ITERATIONS, Status.STALLED
 
 
 def solve(problem: Problem, options: Options, x0: Any) -> Result:
     """Solve a problem, and store each x as the user's `x0` is stored."""
     if problem.x.nbytes > 2**16:
         retain_freed_memory()
-    layout, signature, route = problem.layout, checksum(problem, options), None
+    layout, signature = problem.layout, checksum(problem, options)
     driver = Driver(problem.x, options.method if isinstance(options.method, str) else "")
 
     def copies(state: Progress) -> tuple[Array, Array]:
         """Return z and x for the user to keep, in the precision of x₀."""
         z, x = state.vectors()
-        x = route.problem.restore(x) if route and driver.history else x
-        field = 1j if z.dtype.kind == "c" else 1.0
-        return z.astype(np.result_type(problem.x.real, field)), x.astype(layout.dtype)
+        x = state.source.problem.restored(Solution(x)).x if state.source else x
+        return _in_precision(z, problem.x), x.astype(layout.dtype)
 
     def report() -> bool:
         show(driver.state)
@@ -51,16 +57,29 @@ def solve(problem: Problem, options: Options, x0: Any) -> Result:
             z, x = copies(driver.state)
         except (SolverError, KeyboardInterrupt):  # GMRES needs the resolvents, which failed
             z, x = copies(driver.evaluated)
-        result = driver.result(status, z, x, cause)
-        result = _explained(result, problem, None if cause else driver.state.displacement)
-        origin = Origin(route.iteration if route else "", signature)
+        result, state, source = (
+            driver.result(status, z, x, cause),
+            driver.state,
+            driver.state.source,
+        )
+        if status is Status.INFEASIBLE:
+            has_z = not cause and source.iteration != ADMM.name
+            result = with_gaps(result, problem, state.displacement if has_z else None)
+        elif status is not Status.CONVERGED and not cause:
+            failed = status in (Status.MAX_ITERATIONS, Status.STALLED)
+            objection = source.objection(state) if failed else ""
+            result = replace(result, message=explanation(result, problem, options, objection))
+        if options.duals and status in _WITH_DUALS:
+            solution = source.problem.restored(source.solution(state))
+            result = _with_duals(result, problem, solution, x0)
+        origin = Origin(source.iteration if source else "", signature)
         return replace(result, x=layout.export(x, x0), _origin=origin)
 
     try:
-        route = plan(problem, options)
+        run = start(problem, options)
         with _progress_bar(options.progress, layout.processes.rank) as show:
             watch = report if options.progress or options.callback else None
-            status = driver.drive(route.run, options.max_iterations, watch)
+            status = driver.drive(run, options.max_iterations, watch)
         result = ending(status)
     except SolverError as error:
         status = Status.INFEASIBLE if isinstance(error, Infeasible) else Status.INNER_FAILURE
@@ -90,35 +109,21 @@ def _progress_bar(wanted: bool, rank: int) -> Iterator[Callable[[Progress], None
         yield show
 
 
-def _explained(result: Result, problem: Problem, displacement: Array | None) -> Result:
-    """Add the message, and the evidence if the problem is infeasible."""
-    if result.status is not Status.INFEASIBLE:
-        advice = _ADVICE.get(result.status, "").format(**vars(result))
-        return replace(result, message=result.message or advice)
-    moves, distances = offsets(problem, result.x)
-    farthest = int(np.argmax(np.nan_to_num(distances, nan=-1.0)))
-    label, distance = problem.terms[farthest].label, distances[farthest]
-    message = (
-        result.message or f"{label} is empty, since its equations contradict each other; check b"
-        if distance == math.inf
-        else f"the sets have no common point: the last iterate is {distance:.3g} away from "
-        f"{label}; result.distances has every distance"
-    )
-    displacement = moves if displacement is None else displacement
-    return replace(result, message=message, displacement=displacement, distances=distances)
+def _with_duals(result: Result, problem: Problem, solution: Solution, x0: Any) -> Result:
+    """Add the dual and the multiplier of each item of the user's list."""
+    layout, duals, found = problem.layout, [], []
+    assert solution.pairs is not None
+    for term, pair in zip(problem.terms, solution.pairs, strict=True):
+        u = dual_of(term, pair, solution.x, layout)
+        v = pair.dual if isinstance(term, ComposedTerm) else None
+        if isinstance(term, Prepared) and (rows := definition_of(term.operator).rows) is not None:
+            v = pair.multiplier
+            v = multipliers(term.equations.system, u) if v is None and term.equations else v
+            v = v if v is None else Layout(rows, v.shape).solve_metric(v)
+        duals.append(layout.export(u.astype(layout.dtype), x0))
+        found.append(v if v is None else layout.export_rows(_in_precision(v, problem.x)))
+    return replace(result, duals=duals, multipliers=found)
 
 
-_ADVICE = {
-    Status.MAX_ITERATIONS: (
-        "{method} did not converge in {iterations} iterations (estimated error {error:.1e}); try "
-        "method='auto' with acceleration, a larger max_iterations with restart=result, or a looser "
-        "rtol if a resolvent is inexact; the problem may also have no solution"
-    ),
-    Status.STALLED: (
-        "{method} stalled after {iterations} iterations (estimated error {error:.1e}): the sets "
-        "meet at too small an angle for the precision of the vectors and resolvents; try "
-        "method='auto', double precision or a looser rtol"
-    ),
-    Status.STOPPED: "the callback stopped {method} after {iterations} iterations",
-    Status.INTERRUPTED: "{method} was interrupted after {iterations} iterations",
-}
+def _in_precision(v: Array, like: Array) -> Array:
+    return v.astype(np.result_type(like.real.dtype, 1j if v.dtype.kind == "c" else 1.0))

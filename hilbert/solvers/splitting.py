@@ -4,22 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-from ..problems.problem import Problem
-from ..progress import Run
+from ..arguments import Array
+from ..problems.problem import Problem, Solution
+from ..progress import Progress, Run
 from ..resolvents.calculus import as_operator
-from ..resolvents.prepared import ZERO, Prepared, Steepness
+from ..resolvents.prepared import ZERO, Prepared
 from ..schemes.base import Scheme, SchemeIteration, iteration_of
 from ..schemes.campoy import Campoy
 from ..schemes.chambolle_pock import ChambollePock
+from ..schemes.davis_yin import DavisYin
 from ..schemes.forward import ForwardBackward
-from ..schemes.iteration import Iteration
+from ..schemes.iteration import Evaluation, Iteration
 from ..schemes.primal_dual import PrimalDual
+from .acceleration import Halpern, InTurn, Momentum, Plain
+from .affine import affine_solution
+from .anderson import Anderson
+from .certificate import Certificate
 from .fixed_point import fixed_point
 from .gmres import gmres
+from .judge import Judge
 from .options import SCHEMES, Options
-from .restart import first_vector
+from .restart import point_of, resumed
+from .source import Source, sourced
 from .stepsize import StepTuner
 from .stopping import Monitor
 
@@ -57,6 +65,11 @@ def chambolle_pock(problem: Problem, options: Options) -> tuple[Iteration, None]
     return ChambollePock(_at_least_two(problem), [], problem.composed, problem.layout), None
 
 
+def davis_yin(problem: Problem, options: Options) -> tuple[Iteration, None]:
+    """Choose the scheme for forward terms and up to two resolvents."""
+    return DavisYin(_at_least_two(problem), problem.forward, problem.layout), None
+
+
 def malitsky_tam_with_terms(problem: Problem, options: Options) -> tuple[Iteration, None]:
     """Choose the extension of Malitsky–Tam that takes the forward and composed terms."""
     if not (options.is_auto or options.names("malitsky-tam")):
@@ -67,40 +80,91 @@ def malitsky_tam_with_terms(problem: Problem, options: Options) -> tuple[Iterati
     return ForwardBackward(terms, problem.forward, layout), None
 
 
-def run(T: Iteration, own_step: float | None, problem: Problem, options: Options) -> Run:
-    """Return the run of an iteration on its problem."""
-    tolerance, step = problem.tolerance(options.rtol, problem.resolvents), options.step or own_step
-    (curvature, slope), known = _steepness(problem)
-    largest, relaxation = T.largest_step, options.relaxation and float(options.relaxation)
-    if relaxation:  # forward terms need λ < 1 − step·L/2; stay a tenth inside that
-        largest *= min(1.0, 1.8 * (1 - relaxation))
+class Splitting:
+    """The run of an iteration T on the problem `posed`, which stands for `judged`."""
 
-    # A named method that is not accelerated must be the paper's iteration, so its step stands.
-    only_sets = len(problem.sets) == len(problem.terms)
-    tuned = step is None and not only_sets and (options.accelerate or options.is_auto)
-    guess = (1 / curvature if curvature else slope and tolerance.start / slope) if tuned else 0.0
-    z = first_vector(T.lift(problem.x), T.name, options)
-    if options.restart is None:
-        step = step or min(guess or (1.0 if largest == math.inf else largest), largest)
-    elif (step := step or options.restart.step) != options.restart.step:
-        primal, dual = T.evaluate(z, options.restart.step).parts()
-        z = primal + (step / options.restart.step) * dual
-    limit = T.relaxation(step)[1]
-    if relaxation and relaxation >= limit:
-        raise ValueError(
-            f"relaxation must be below 1 − step·L/2 = {limit:g} with these forward terms"
+    def __init__(
+        self,
+        T: Iteration,
+        own_step: float | None,
+        posed: Problem,
+        judged: Problem,
+        options: Options,
+    ) -> None:
+        self.T, self._posed, self.judged, self._options = T, posed, judged, options
+        self._tolerance = judged.tolerance(options.rtol, T.called)
+        self._relaxation = options.relaxation and float(options.relaxation)
+        self._largest = T.largest_step
+        if self._relaxation:  # forward terms need λ < 1 − step·L/2; stay a tenth inside that
+            self._largest *= min(1.0, 1.8 * (1 - self._relaxation))
+        self._unit = self._largest if self._largest < math.inf else 1.0
+        self._fixed = options.step or own_step
+        self._natural = min(T.natural_step(posed.x) or self._unit, self._largest)
+
+        user = None if T.layout is judged.layout else judged.layout
+        affine = (
+            all(getattr(term, "is_affine", True) for term in posed.called) and not posed.forward
         )
+        self._monitor = Monitor(self._tolerance, affine, user)
+        self._judge: Judge | None = None
+        if not posed.is_flat:
+            certificate = Certificate(judged, T.layout, self._tolerance, self._natural)
+            self._judge = Judge(self._monitor, certificate, self._judged_solution)
 
-    affine = all(isinstance(term, Prepared) and term.is_affine for term in problem.terms)
-    monitor = Monitor(tolerance, affine, Steepness(curvature * known, slope * known))
-    if problem.is_flat and options.accelerate and isinstance(T, SchemeIteration):
-        return gmres(T, z, float(step), monitor)
-    tuner = StepTuner(largest, guessed=not (guess and known)) if tuned else None
-    return fixed_point(T, z, float(step), relaxation, monitor, bool(options.accelerate), tuner)
+    def run(self) -> Run:
+        """Return the iterates."""
+        source = Source(self._posed, self.T.name, self._solution_at, self._objection_at)
+        return sourced(self._iterates(), source)
 
+    def _iterates(self) -> Run:
+        T, options, posed = self.T, self._options, self._posed
+        # A named method that is not accelerated must be the paper's iteration, so its step stands.
+        only_sets = all(term.is_set for term in posed.terms)
+        tuned = self._fixed is None and not only_sets and (options.accelerate or options.is_auto)
+        z, step = self._first(float(self._fixed or (self._natural if tuned else self._unit)))
+        if self._relaxation and self._relaxation >= (limit := T.relaxation(step)[1]):
+            raise ValueError(
+                f"relaxation must be below 1 − step·L/2 = {limit:g} with these forward terms"
+            )
+        if posed.is_flat and options.accelerate and isinstance(T, SchemeIteration):
+            return gmres(T, z, step, self._monitor)
+        tuner, judge = StepTuner(self._largest) if tuned else None, self._judge or self._monitor
+        return fixed_point(T, z, step, self._relaxation, judge, self._method(), tuner)
 
-def _steepness(problem: Problem) -> tuple[Steepness, bool]:
-    """Sum the steepness of the operators that are no sets; tell if all know theirs."""
-    pairs = [A.steepness() for A in problem.resolvents if not (A.is_set or A.is_zero)]
-    known = all(map(any, pairs)) and not (problem.forward or problem.composed)
-    return Steepness(*map(sum, zip(*pairs, strict=True))), known
+    def _solution(self, at: Evaluation) -> Solution:
+        """Return x and the pair of each of the posed problem's terms."""
+        at = at if at.pairs else self.T.evaluate(at.z, at.step, record=True)
+        assert at.pairs is not None
+        found: dict[int, list[Any]] = {}
+        for term, pair in zip(self.T.terms, at.pairs(), strict=True):
+            found.setdefault(id(term), []).append(pair)
+        return Solution(at.shadow(), [found[id(term)].pop(0) for term in self._posed.terms])
+
+    def _solution_at(self, state: Progress) -> Solution:
+        is_flat = self._posed.is_flat
+        return affine_solution(self._posed, state) if is_flat else self._solution(state.evaluation)
+
+    def _objection_at(self, state: Progress) -> str:
+        return self._judge.objection(state.evaluation) if self._judge else ""
+
+    def _judged_solution(self, at: Evaluation) -> Solution:
+        return self._posed.restored(self._solution(at), self.judged)
+
+    def _method(self) -> Plain:
+        if not self._options.accelerate:
+            return Plain()
+        second = Momentum() if isinstance(self.T, DavisYin) else Halpern()
+        return InTurn(Anderson(self.T.governing), second)
+
+    def _first(self, step: float) -> tuple[Array, float]:
+        """Return the first governing vector and step."""
+        T, earlier = self.T, self._options.restart
+        if earlier is None:
+            return T.lift(self._posed.x), step
+        kept = self._fixed or min(earlier.step, 2 * self._largest * (1 - 1e-9))
+        try:
+            return resumed(earlier, T.name, lambda z: T.imported(z, earlier.step, kept)), kept
+        except ValueError:
+            if not self._options.is_auto or self._posed.is_flat:
+                raise
+        return T.lift(point_of(earlier, self._posed)), step

@@ -16,7 +16,7 @@ from ..numerics.vectors import as_real, gaussian, seeded
 from ..objects import cache_of, owner, still_holds
 from ..progress import EPS
 from . import metric
-from .base import EUCLIDEAN, Euclidean, Space
+from .base import EUCLIDEAN, Euclidean, Space, scaled_norm
 from .distributed import SERIAL, Distributed, Processes, exported, local, processes_of, space_for
 
 
@@ -46,6 +46,14 @@ class Layout:
         """Return the layout in double precision."""
         return self.astype(np.result_type(self.dtype, float))
 
+    def reweighted(self, factors: Array) -> Layout:
+        """Return the layout whose metric is this diagonal one times `factors`."""
+        assert self.weights is not None
+        weights = self.weights.reshape(self.shape) * factors
+        layout = Layout(_Diagonal(weights, self), self.shape, self.dtype, self.processes)
+        layout.weights = weights.ravel()
+        return layout
+
     @cached_property
     def coordinates(self) -> Space:
         """The Euclidean space on the same processes, for arrays of any shape."""
@@ -66,6 +74,14 @@ class Layout:
     def export(self, x: Array, like: Any) -> Any:
         """Return x stored as the user's vector `like` is."""
         return exported(x, like)
+
+    def export_rows(self, y: Array) -> Any:
+        """Return a vector that has no model among the user's: an array, or a distributed one."""
+        return y if self.is_serial else self.processes.join(y)  # type: ignore[attr-defined]
+
+    def largest(self, values: Any) -> float:
+        """Return the greatest of some numbers that are not negative, over all processes."""
+        return max(self.processes.gather(float(np.max(values, initial=0.0))))
 
     def require_serial(self) -> None:
         """Refuse to go on with a part of each vector."""
@@ -99,6 +115,11 @@ class Layout:
     def solve_metric(self, x: Array) -> Array:
         """Return M⁻¹x for a shaped or a flat x. It may be x itself."""
         return x if self.is_euclidean else self._solve(x.reshape(self.shape)).reshape(x.shape)
+
+    @property
+    def has_metric(self) -> bool:
+        """Whether products with M are at hand, without assembling it from inner products."""
+        return self.is_euclidean or self._product is not None
 
     def has_complex_metric(self) -> bool:
         """Check that the space fits the shape, and tell whether M makes real vectors complex."""
@@ -176,6 +197,23 @@ class Layout:
             )
             return entries if valid else None
         return None
+
+
+class _Diagonal(Space):
+    def __init__(self, weights: Array, like: Layout) -> None:
+        self._weights, self._plain, self._total = weights, like.coordinates, like.total
+
+    def inner(self, x: Array, y: Array) -> float:
+        return self._plain.inner(x, self._weights * y)
+
+    def norm(self, x: Array) -> float:
+        return scaled_norm(self, x, self._total)
+
+    def apply_metric(self, x: Array) -> Array:
+        return x * self._weights
+
+    def solve_metric(self, x: Array) -> Array:
+        return x / self._weights
 
 
 def is_euclidean(space: Space) -> bool:

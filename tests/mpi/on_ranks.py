@@ -78,6 +78,18 @@ def check_the_catalogue_and_plug_ins():
     agree(hb.find_zero(terms, spread(X0)).x, exact.x)
 
 
+def check_duals():
+    def sets(matrix, place):
+        return [hb.Kernel(matrix), hb.Composed(hb.Box(-9, 9), matrix), hb.Ball(place(V / 10), 1.5)]
+
+    for count in (1, 3):
+        exact = hb.project(X0, sets(DENSE, np.array)[:count], duals=True, rtol=1e-11)
+        result = hb.project(spread(X0), sets(A, spread)[:count], duals=True, rtol=1e-10)
+        for dual, serial in zip(result.duals, exact.duals, strict=True):
+            agree(dual, serial)
+        assert np.allclose(result.multipliers[0].asarray(), exact.multipliers[0])
+
+
 def check_shape_and_precision():
     x0 = hb.mpi.from_local_parts(np.full((RANK + 1, 3), 5, np.float32))
     x = hb.project(x0, [hb.Box(0, 2), hb.Ball(0, 100)]).x

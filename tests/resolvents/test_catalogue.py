@@ -218,7 +218,7 @@ def test_complement_and_translate(rng):
         lambda: hb.Box([0, 0, 0], 1).project([1, 1]),
         lambda: hb.Box(0, 1).project([1j]),
         lambda: hb.Ball(0, -1),
-        lambda: hb.HalfSpace([0, 0], 1).project([1, 1]),
+        lambda: hb.HalfSpace([0, 0], -1).project([1, 1]),
         lambda: hb.Simplex(-1),
         lambda: hb.L1(-1),
         lambda: hb.L1(1).resolve([1], 0),

@@ -1,0 +1,58 @@
+"""Three-operator splitting, which for one resolvent is the forward–backward method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arguments import Array
+from ..resolvents.prepared import ForwardTerm, Prepared, ResolventMap
+from ..spaces.layout import Layout
+from ..spaces.product import ProductLayout
+from .forward import relaxation_limit
+from .iteration import Evaluation, Formula, Iteration, differences
+
+
+class DavisYin(Iteration):
+    """The scheme of Davis and Yin for A₁ + A₂ + B, where B is 1/L-cocoercive and step < 2/L.
+
+        x₁ = J₁(z),  x₂ = J₂(2x₁ − z − step·Bx₁),  Tz = z + (2 − step·L/2)(x₂ − x₁)
+
+    The factor is the largest that leaves T nonexpansive. The shadow is x₂.
+    """
+
+    name = "davis-yin"
+
+    def __init__(
+        self, terms: Sequence[Prepared], forward: Sequence[ForwardTerm], layout: Layout
+    ) -> None:
+        super().__init__([*terms, *forward], layout)
+        self.governing = ProductLayout([layout], stacked=True)
+        self._lipschitz = sum(term.lipschitz() for term in forward)
+        self.largest_step = 1 / self._lipschitz if self._lipschitz else math.inf
+
+    def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
+        first = J[0](z[0].copy(), step)
+        argument = 2 * first - z[0]
+        for B in J[2:]:
+            argument -= step * B(first, step)
+        second = J[1](argument, step)
+        return [second, first], differences((second, first), factor=2 - step * self._lipschitz / 2)
+
+    def shadow(self, points: list[Array]) -> Array:
+        return points[0].copy()
+
+    def parts(self, at: Evaluation) -> tuple[Array, Array]:
+        primal = self.lift(at.points[1])
+        return primal, at.z - primal
+
+    def natural_step(self, x0: Array) -> float:
+        return 0.0 if self.terms[0].is_zero else super().natural_step(x0)
+
+    def lift(self, x: Array) -> Array:
+        return x[np.newaxis].copy()
+
+    def relaxation(self, step: float) -> tuple[float, float]:
+        return 1 / (1 + relaxation_limit(step, self._lipschitz)), 1.0

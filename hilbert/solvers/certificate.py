@@ -1,0 +1,183 @@
+"""The optimality conditions, judged entry by entry.
+
+Each resolvent gives a point yⱼ and a dual vⱼ ∈ Bⱼyⱼ. They certify x if every yⱼ is Lⱼx and the
+duals cancel. Each entry of a residual is compared with the sizes of the numbers that it was summed
+from, so a large coefficient elsewhere hides nothing and units do not matter. Where those numbers
+are themselves about 0 that test is empty, and the resolvents are asked at much larger steps.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arguments import Array
+from ..linear.probes import Magnitudes
+from ..numerics.vectors import double
+from ..problems.nearest import with_distance_term
+from ..problems.problem import Problem, Solution
+from ..progress import SLACK, Tolerance
+from ..resolvents.prepared import AffineTerm, ComposedTerm, ForwardTerm, Prepared, pieces_of
+from ..spaces.layout import Layout
+from .larger_steps import LargerSteps
+
+# However loose the tolerance, the conditions must hold to this share.
+_LOOSEST = 1e-2
+# Points, and the duals once rounding allows no better, may be off by this many times rtol. That is
+# halfway to the promise.
+_LEEWAY = SLACK**0.5
+# The share of the constant terms that rounding errors may reach.
+_DROWNED = 1e-3
+UNBALANCED = "the duals do not cancel"
+
+
+class Certificate:
+    """Judges solutions of a problem. The metric of `balanced` tells the size of each unknown."""
+
+    def __init__(
+        self, problem: Problem, balanced: Layout, tolerance: Tolerance, natural_step: float
+    ) -> None:
+        X = problem.layout
+        if not (
+            X.has_metric or problem.composed or any(getattr(A, "pieces", A) for A in problem.terms)
+        ):
+            # No term has asked for the metric, so the duals are compared as they are.
+            problem = replace(problem, layout=Layout(X.coordinates, X.shape, X.dtype))
+        self._terms: list[Any] = with_distance_term(problem).terms
+        self._layout, self._balanced, self._tolerance = problem.layout, balanced, tolerance
+        self._natural_step, weights = natural_step, balanced.weights
+        self._units = np.ones(X.shape) if weights is None else weights.reshape(X.shape) ** -0.5
+
+    def objection(self, solution: Solution, scale: float, is_final: bool) -> str:
+        """Return the condition that fails, or nothing; `scale` is the length of x."""
+        x, aim = double(solution.x), self._tolerance.aim
+        # The size of each entry of x, which is at least the typical one for its units.
+        reach = np.abs(x) + scale / self._balanced.norm(self._units) * self._units
+        pairs = [*(solution.pairs or []), None][: len(self._terms)]
+        allowed, slackness = min(_LEEWAY * aim, _LOOSEST), 0.0
+        for term, pair in zip(self._terms, pairs, strict=True):
+            if pair is None and not isinstance(term, AffineTerm):
+                return f"the scheme never calls {term.label}"
+            if isinstance(term, Prepared | ComposedTerm):
+                Y = getattr(term, "codomain", self._layout)
+                gap = np.abs((term.apply(x) if isinstance(term, ComposedTerm) else x) - pair.point)
+                sizes = term.spread(reach) + np.abs(pair.point)
+                if Y.total(np.any(gap > allowed * sizes)):
+                    return f"x {'is outside' if term.is_set else 'disagrees with'} {term.label}"
+                excess = np.maximum(gap - self._tolerance.floor * sizes, 0) * term.is_set
+                slackness += Y.coordinates.inner(excess, np.abs(Y.apply_metric(pair.dual)))
+
+        forces = _Forces(
+            self._terms, pairs, x, reach, self._layout, self._tolerance, self._natural_step
+        )
+        if count := forces.unbalanced(allowed if is_final else min(aim, _LOOSEST), allowed):
+            return f"{UNBALANCED} in {count} of {self._layout.size} entries"
+        # Where sets meet at a small angle their duals are large, and a small gap moves x far.
+        if 0 < forces.work < slackness / allowed:
+            return "the gaps to the sets are too wide for their large duals"
+        if forces.is_drowned:
+            return "x is so large that the constant terms are lost in rounding errors"
+        return ""
+
+
+class _Forces:
+    """The sum of the duals at x, times the metric, and the sizes of its summands."""
+
+    def __init__(
+        self,
+        terms: list[Any],
+        pairs: list[Any],
+        x: Array,
+        reach: Array,
+        layout: Layout,
+        tolerance: Tolerance,
+        natural_step: float,
+    ) -> None:
+        self._layout, self._reach, self._near = layout, reach, math.sqrt(tolerance.noise)
+        self._total = np.zeros_like(x)
+        # Sizes of what is evaluated, of what resolvents of sets and of the rest give, and of the
+        # rounding errors in which the last could hide more.
+        self._known, self._normal, self._resolved, self._noise = np.zeros((4, *x.shape))
+        self._constant = np.zeros(x.shape)
+        self._probes: list[LargerSteps] = []
+        self._forward: list[tuple[ForwardTerm, Any]] = []
+        for term, pair in zip(terms, pairs, strict=True):
+            pieces = [term] if term.is_set else pieces_of(term)
+            if all(isinstance(piece, AffineTerm) for piece in pieces):
+                for piece in pieces:
+                    self._total += (piece.linear(x) + piece.c).reshape(x.shape)
+                    self._constant += np.abs(piece.c).reshape(x.shape)
+                    self._known += _sizes(piece, reach, layout).reshape(x.shape)
+                continue
+            Y, dual = getattr(term, "codomain", layout), double(pair.dual)
+            self._total += layout.apply_metric(dual if Y is layout else term.adjoint(dual, x.dtype))
+            if isinstance(term, ForwardTerm):
+                self._forward.append((term, pair))
+                self._known += np.abs(layout.apply_metric(dual))
+                continue
+            self._probes.append(probe := LargerSteps(term, pair, Y, reach, tolerance, natural_step))
+            sizes = self._normal if term.is_set else self._resolved
+            sizes += term.gathered(np.abs(Y.apply_metric(dual)))
+            if not term.is_set:
+                self._noise += term.gathered(np.abs(Y.apply_metric(probe.noise)))
+
+    @property
+    def is_drowned(self) -> bool:
+        """Whether the rounding errors of products with x rival all that they are to balance."""
+        inner, reach = self._layout.coordinates.inner, self._reach
+        others = inner(self._constant + self._normal + self._resolved, reach)
+        lost = self._near**2 * inner(self._known, reach)
+        return bool(self._layout.total(self._constant.any())) and lost > _DROWNED * others
+
+    @property
+    def work(self) -> float:
+        """What the terms that are no sets would do over the length of x."""
+        return self._layout.coordinates.inner(self._known + self._resolved, self._reach)
+
+    def unbalanced(self, share: float, allowed: float) -> int:
+        """Count the entries in which more than `share` is left, and could move x too far."""
+        layout = self._layout
+
+        def unsettled() -> Array:
+            sizes = self._known + self._normal + self._resolved
+            # Where only sets act, all duals may be 0, and the small residual of T is enough.
+            acts = self._known + self._noise > 0
+            return acts & (np.abs(self._total) + self._noise > share * sizes)
+
+        for term, pair in self._forward if layout.total(unsettled().any()) else ():
+            self._known += self._stiffness(term, pair)
+        if not layout.total((left := unsettled()).any()):
+            return 0
+        pushed = left & (self._known > 0)
+        for probe in self._probes:
+            if not probe.term.is_set:
+                pushed |= left & probe.needs_dual(left, allowed)
+        for probe in self._probes:
+            term = probe.term
+            is_cheap = isinstance(term, Prepared) and not (term.equations or term.is_nested)
+            if is_cheap and layout.total(pushed.any()):
+                pushed &= ~probe.absorbs(layout.solve_metric(self._total * pushed), pushed, allowed)
+        return int(layout.total(np.count_nonzero(pushed)))
+
+    def _stiffness(self, term: ForwardTerm, pair: Any) -> Array:
+        """Return how much each entry of a forward term would change over the length of x."""
+        layout, near, reach = self._layout, self._near, self._reach
+        changes = [
+            term.apply((pair.point + near * reach * probe).astype(layout.dtype)) - pair.dual
+            for probe in layout.random(2)
+        ]
+        return np.mean([np.abs(layout.apply_metric(change)) for change in changes], axis=0) / near
+
+
+def _sizes(term: AffineTerm, reach: Array, layout: Layout) -> Array:
+    """Return |c| + |S|·reach + |A|ᵀ|A|·reach."""
+    total = np.abs(term.c)
+    if term.S is not None:
+        total = total + Magnitudes(term.S, layout).forward(reach.ravel())
+    if term.A is not None:
+        A = Magnitudes(term.A, layout)
+        total = total + A.backward(A.forward(reach.ravel()))
+    return total

@@ -1,0 +1,100 @@
+"""What a resolvent shows at much larger steps.
+
+If v ∈ By, then J(y + step·v) = y at every step. A wrong v moves y by step times the error, unless
+the operator resists. So a large step shows forces that the working step hides in rounding errors.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arguments import Array
+from ..errors import SolverError
+from ..progress import SLACK, Tolerance, default_rtol
+from ..resolvents.prepared import ComposedTerm, Pair
+from ..spaces.layout import Layout
+
+# A dual that is read off a resolvent is wrong by up to this many rounding errors of the point.
+_NOISE = 30
+# An operator shows in an entry if it moves a random point by this share of the entry's size.
+_VISIBLE = 1e-3
+# The step grows this many times for entries in which nothing shows: by 1e32 in double precision.
+_RUNGS = 4
+# A push would carry a point this many times further than allowed, if nothing resisted.
+_PUSH = 10
+
+
+class LargerSteps:
+    """Questions to one term about its pair. They only read, so they leave a run as it is."""
+
+    def __init__(
+        self, term: Any, pair: Pair, Y: Layout, reach: Array, tolerance: Tolerance, natural: float
+    ) -> None:
+        self.term, self._pair, self._layout, self._natural = term, pair, Y, natural
+        self._B = term.B if isinstance(term, ComposedTerm) else term
+        self._sizes = term.spread(reach) + np.abs(pair.point)
+        self.noise = tolerance.noise * self._sizes / pair.step  # of the dual
+        # At this many times the step, that noise moves a point as far as the default promise.
+        self._faintest = SLACK * default_rtol(Y.dtype)
+        self._growth = max(self._faintest / (_NOISE * tolerance.noise), SLACK)
+
+    def needs_dual(self, where: Array, allowed: float) -> Array:
+        """Return the entries of x, near those given, in which a dual of 0 would be wrong."""
+        dual, rows = self._pair.dual, self.term.spread(where.astype(float)) > 0
+
+        def fails(step: Any) -> Array:
+            moved = self._moved(np.where(rows, 0, dual), step)
+            unresisted = (2 * moved >= step * np.abs(dual)) & (moved > self._faintest * self._sizes)
+            return (moved > allowed * self._sizes) | (rows & unresisted)
+
+        far = self._climb(fails, rows)
+        if self._B.groups is None:
+            far = np.full(far.shape, bool(self._layout.total(far.any())))
+        return self.term.gathered(far.astype(float)) > 0
+
+    def absorbs(self, residual: Array, where: Array, allowed: float) -> Array:
+        """Return the entries in which the term takes up the residual and stays where it is."""
+        lengths, Y = np.abs(residual), self._layout
+        # Where the residual is hidden by rounding errors, it may have any direction.
+        random = Y.rng().choice([-1, 1], where.shape) * Y.rng().uniform(1, 2, where.shape)
+        push = _PUSH * allowed * self._sizes * (SLACK if self._B.is_set else 1)
+
+        def fails(step: Any) -> Array:
+            shortfall = np.divide(
+                push / step, lengths, out=np.zeros(where.shape), where=lengths > 0
+            )
+            stretch = np.maximum(shortfall if self._B.is_entrywise else Y.largest(shortfall), 1)
+            force = where * np.where(lengths > 0, stretch * residual, random * push / step)
+            return self._moved(self._pair.dual - force, step) > allowed * self._sizes
+
+        return ~self._climb(fails, where)
+
+    def _climb(self, fails: Callable[[Any], Array], where: Array) -> Array:
+        """Judge each entry at the first of ever larger steps at which the operator shows there."""
+        Y, (point, dual, step, _) = self._layout, self._pair
+        hidden = where & (np.abs(dual) * step <= _VISIBLE * self._sizes) & (not self._B.is_set)
+        if self._B is self.term:  # a step that was fixed may be far too small
+            step = step * max(self._natural / Y.largest(step), 1.0)
+        step = self._growth * (step if self._B.groups else Y.largest(step))
+        verdict, probe = fails(step), point + self._sizes * Y.rng().uniform(-1, 1, point.shape)
+        for _ in range(_RUNGS - 1):
+            if Y.total(hidden.any()):
+                hidden &= np.abs(self._resolved(probe, step) - probe) <= _VISIBLE * self._sizes
+                step = step * self._growth
+            if Y.total(hidden.any()) and not Y.total(np.isinf(self._resolved(probe, step)).any()):
+                verdict = np.where(hidden, fails(step), verdict)
+        return verdict
+
+    def _moved(self, dual: Array, step: Any) -> Array:
+        return np.abs(self._resolved(self._pair.point + step * dual, step) - self._pair.point)
+
+    def _resolved(self, x: Array, step: Any) -> Array:
+        """Call the resolvent at a step that it may not be written for; a failure is infinite."""
+        faults = ArithmeticError, ValueError, SolverError, RuntimeWarning
+        with np.errstate(all="ignore"), contextlib.suppress(*faults):
+            return self._B.resolve(x.astype(self._layout.dtype), step)
+        return np.full(x.shape, np.inf)

@@ -1,0 +1,122 @@
+"""A direction that proves that there is no zero (Banjac, Goulart, Stellato and Boyd, 2019)."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arguments import Array
+from ..errors import SolverError
+from ..linear.probes import Magnitudes
+from ..numerics.vectors import double
+from ..problems.problem import Problem
+from ..problems.recession import from_afar
+from ..progress import SLACK, Run
+from ..resolvents.prepared import AffineTerm, ComposedTerm, ForwardTerm, pieces_of
+from ..result import Status
+from ..spaces.layout import Layout
+from .options import MAX_ITERATIONS, Options
+
+# The path is looked at in iterations 8, 16, 32, …; x runs off if it is this many times further from
+# its start, twice in a row.
+_FIRST_LOOK, _GROWTH = 8, 1.5
+# A direction counts as free if a change of this relative size to the matrices makes it so:
+# 1e-9 in double precision.
+_FREE_POWER, _LEAST_FREE = 4 / 7, 1e-6
+# Resolvents may not be written for points so far out. Then they prove nothing.
+_FAULTS = ArithmeticError, ValueError, SolverError, RuntimeWarning
+
+
+def watched(run: Run, problem: Problem, balanced: Layout, start: Callable[..., Run]) -> Run:
+    """Pass a run through, and end it as unbounded if x runs off along a ray of descent."""
+    look, path, second = _FIRST_LOOK, list[Array](), None
+    undecided = not (problem.weight or all(term.is_set for term in problem.terms))
+    for k, state in enumerate(run):
+        if undecided and (k == look or state.status is Status.STALLED):
+            look, path = 2 * k, [*path[-2:], double(state.vectors()[1]) - problem.x]
+            lengths = list(map(balanced.norm, path))
+            runs_off = len(path) > 2 and all(
+                b > _GROWTH * a for a, b in itertools.pairwise(lengths)
+            )
+            if runs_off and state.status is not Status.CONVERGED:
+                second = second or _search(problem, balanced, path, start)
+                # Where x soars, the run has little time left before it loses all precision.
+                budget = MAX_ITERATIONS if lengths[2] > SLACK * lengths[1] else 2 * k
+                found = next((v for v in itertools.islice(second, budget) if v is not None), None)
+                undecided = found is None
+                if found:
+                    state = replace(state, status=Status.UNBOUNDED, error=math.inf)
+        yield state
+
+
+def _search(
+    problem: Problem, balanced: Layout, path: list[Array], start: Callable[..., Run]
+) -> Iterator[bool | None]:
+    """Yield None until it is known whether there is a ray: the path's own, or the steepest."""
+    noise, d = problem.tolerance(None, problem.called).noise, path[-1] - path[-2]
+    far = balanced.norm(path[-1]) / noise
+    descends = partial(_descends, problem, balanced, noise, far)
+    if descends(d):
+        yield True
+    with contextlib.suppress(*_FAULTS):
+        afar = from_afar(problem, balanced, d / balanced.norm(d), far)
+        options = Options(rtol=min(noise**_FREE_POWER, _LEAST_FREE) / SLACK)
+        run = start(afar, options, watch=False) if afar.terms else ()
+        for k, state in enumerate(run):
+            # Rounding may give a singular matrix full rank, so the ray can be lost on the way.
+            due = state.status is not None or (k + 1) % _FIRST_LOOK == 0
+            yield True if due and descends(state.vectors()[1]) else None
+    yield False
+
+
+def _descends(problem: Problem, balanced: Layout, noise: float, far: float, d: Array) -> bool:
+    """Tell whether, far out along d, all sets hold and the other terms still push outwards."""
+    share, length = min(noise**_FREE_POWER, _LEAST_FREE), balanced.norm(d)
+    d = double(d) / (length or 1.0)
+    if balanced.weights is not None:  # what is left of the entries that settle
+        d[np.abs(d) * np.sqrt(balanced.weights).reshape(d.shape) < share / SLACK] = 0
+    pieces, slope, size = [piece for term in problem.terms for piece in pieces_of(term)], 0.0, 0.0
+    with np.errstate(all="ignore"), contextlib.suppress(*_FAULTS):
+        for piece in sorted(pieces, key=lambda piece: not isinstance(piece, AffineTerm)):
+            if (own := _slope(piece, problem.layout, d, far, share, noise)) is None:
+                return False
+            slope, size = slope + own[0], size + own[1]
+        return slope < -(share**0.5) * size
+    return False
+
+
+def _slope(
+    term: Any, layout: Layout, d: Array, far: float, share: float, noise: float
+) -> tuple[float, float] | None:
+    """Return the limit of ⟨A(td), d⟩ and the size of its summands; None if d is barred."""
+    plain = layout.coordinates
+    if isinstance(term, AffineTerm):
+        for A in filter(None, [term.S, term.A]):
+            sizes = Magnitudes(A, layout).forward(np.abs(d).ravel())
+            if layout.total(np.any(np.abs(A.forward(d.ravel())) > share * sizes)):
+                return None
+        return plain.inner(term.c, d.ravel()), plain.inner(np.abs(term.c), np.abs(d).ravel())
+    if isinstance(term, ForwardTerm):
+        force = term.apply((far * d).astype(layout.dtype))
+        return layout.inner(force, d), abs(layout.inner(np.abs(force), np.abs(d)))
+    B, Y, sizes = term, layout, term.spread(np.abs(d))
+    if isinstance(term, ComposedTerm):
+        B, Y, d = term.B, term.codomain, term.apply(d)
+    point, step = (far * d).astype(Y.dtype), 1.0
+    moved = point - B.resolve(point.copy(), step)
+    if B.is_set:
+        slack = share * sizes + SLACK * noise * layout.largest(sizes) * (not B.is_entrywise)
+        return None if layout.total(np.any(np.abs(moved) > far * slack)) else (0.0, 0.0)
+    # The step grows until the dual stands out from the rounding errors of the point.
+    while Y.norm(moved) < share**0.5 * Y.norm(point) and step < far / noise**2:
+        step /= share**0.25
+        moved = point - B.resolve(point.copy(), step)
+    force = double(moved) / step
+    return Y.inner(force, d), abs(Y.inner(np.abs(force), np.abs(d)))
