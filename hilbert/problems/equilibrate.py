@@ -27,6 +27,7 @@ from ..resolvents.prepared import (
     Prepared,
     Steepness,
     pieces_of,
+    rows,
 )
 from ..resolvents.terms import evaluated
 from ..spaces.layout import Layout
@@ -45,7 +46,7 @@ def is_stored(term: Any) -> bool:
     return all(A is None or (A.clinear and A.matrix() is not None) for A in held)
 
 
-def stored_scales(terms: Sequence[Any], layout: Layout) -> Array:
+def _stored_scales(terms: Sequence[Any], layout: Layout) -> Array:
     """Return the squared scale of each unknown, from terms whose maps are all stored."""
     affine = [term for term in terms if isinstance(term, AffineTerm)]
     skew = [sp.csr_array(term.S.matrix()) for term in affine if term.S and not term.is_gradient]
@@ -90,23 +91,44 @@ def admitted(squares: Array, terms: Sequence[Prepared], layout: Layout) -> Array
     return squares
 
 
+def units_of(problem: Problem) -> Array:
+    """Return the size of a unit of each unknown, as the maps suggest it."""
+    layout, shown = problem.layout, _shown(problem)
+    if shown and layout.is_serial and all(map(is_stored, shown)):
+        squares = _stored_scales(shown, layout)
+    elif layout.weights is None:
+        squares = np.ones(layout.shape)
+    else:
+        squares = _probed_scales(shown, layout) if shown else 1 / layout.weights
+    return np.sqrt(squares).reshape(layout.shape)
+
+
+def _shown(problem: Problem) -> list[Any]:
+    """Return the terms with linear maps, also those that a projector solves with."""
+    shown: list[Any] = []
+    for piece in (piece for term in problem.terms for piece in pieces_of(term)):
+        if isinstance(piece, AffineTerm | ComposedTerm):
+            shown.append(piece)
+        elif getattr(piece, "equations", None) and not problem.is_flat:
+            A, X = piece.equations.system.map, problem.layout
+            zero = 0 * A.forward(np.zeros(math.prod(X.shape), X.dtype))
+            shown.append(rows(A, zero.real, zero.real, X, zero.dtype))
+    return shown
+
+
 def equilibrated(problem: Problem, always: bool = False) -> Problem:
     """Change the metrics of x and of each Lx, as far as the terms allow and where it matters.
 
     With `always`, the rows also get length 1, which a scheme does not need.
     """
     layout, composed = problem.layout, problem.composed
-    pieces = [piece for term in problem.terms for piece in pieces_of(term)]
-    shown = [piece for piece in pieces if isinstance(piece, AffineTerm | ComposedTerm)]
-    if layout.weights is None or not shown:
+    if layout.weights is None or not _shown(problem):
         return problem
-    free = all(A.groups for A in problem.resolvents) and all(F.pieces for F in problem.forward)
-    d2 = 1 / layout.weights
-    if free and layout.is_serial and all(map(is_stored, shown)):
-        d2 = stored_scales(shown, layout)
-    elif free:
-        d2 = _probed_scales(shown, layout)
-    factors = _factors(d2 * layout.weights, problem.resolvents, layout)
+    factors = None
+    if all(A.groups for A in problem.resolvents) and all(F.pieces for F in problem.forward):
+        units = units_of(problem)
+        problem = problem.reformulated(lambda solution: solution, units=units)
+        factors = _factors(units.ravel() ** 2 * layout.weights, problem.resolvents, layout)
     X = layout if factors is None else layout.reweighted(factors)
     row_factors = {id(term): _row_factors(term, X, always) for term in composed}
     if factors is None and all(found is None for found in row_factors.values()):
@@ -193,8 +215,8 @@ def _probed_scales(terms: Sequence[Any], layout: Layout) -> Array:
                 sizes = np.sqrt(d2 * probes.row_squares(S, X))
             elif term.codomain.weights is not None:
                 Y = term.codomain
-                rows = admitted(probes.row_squares(term.L, X) * Y.weights, [term.B], Y)
-                Y = Y.reweighted((rows / Y.weights**2).reshape(Y.shape))
+                lengths = admitted(probes.row_squares(term.L, X) * Y.weights, [term.B], Y)
+                Y = Y.reweighted((lengths / Y.weights**2).reshape(Y.shape))
                 sizes = d2 * probes.row_squares(maps.conjugate_transpose(term.L), Y)
             else:
                 continue

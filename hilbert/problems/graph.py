@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..resolvents.guards import labelled
 from ..resolvents.prepared import AffineTerm, ComposedTerm, Pair, Prepared, Steepness
 from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
-from .equilibrate import admitted, is_stored, stored_scales
+from .equilibrate import admitted, is_stored, units_of
 from .nearest import with_distance_term
 from .pieces import in_pieces
 from .polyhedron import merged
@@ -97,9 +97,10 @@ class Graph:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, user = problem, problem.layout
+        user = problem.layout
         self.columns, self.dtype = user.size, user.double().dtype
-        self.d = np.sqrt(stored_scales(problem.terms, user))
+        self.d = units_of(problem).ravel()
+        self.problem = replace(problem, units=self.d.reshape(user.shape))
         plain = Layout(EUCLIDEAN, user.shape, user.dtype)
         self.layout = plain.reweighted((self.d**-2).reshape(user.shape))
 

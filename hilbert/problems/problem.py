@@ -35,6 +35,7 @@ class Problem:
     weight: float
     cache: Cache  # for set-up that serves the next point too
     parent: tuple[Problem, Callable[[Solution], Solution]] | None = None
+    units: Array | None = None  # of the unknowns, once the maps have been looked at
 
     def reformulated(self, restore: Callable[[Solution], Solution], **changes: Any) -> Problem:
         """Return an equivalent problem; `restore` takes its solution to that of this one."""

@@ -203,9 +203,11 @@ def box(lower: Array, upper: Array, layout: Layout) -> Prepared:
     return Prepared(project, True, True, bounds=(lower, upper), groups=each_entry(layout))
 
 
-def rows(L: LinearMap, lower: Array, upper: Array, layout: Layout) -> ComposedTerm:
+def rows(
+    L: LinearMap, lower: Array, upper: Array, layout: Layout, dtype: Any = None
+) -> ComposedTerm:
     """Return the term of {x : lower ≤ Lx ≤ upper}."""
-    codomain = Layout(layout.coordinates, lower.shape, layout.dtype)
+    codomain = Layout(layout.coordinates, lower.shape, dtype or layout.dtype)
     return ComposedTerm(box(lower, upper, codomain), L, layout, codomain)
 
 

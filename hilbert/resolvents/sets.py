@@ -120,9 +120,11 @@ def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
         raise ValueError(f"the HalfSpace is empty: its normal is zero and its offset is {offset:g}")
     normal, offset = normal / (length or 1.0), offset / (length or 1.0)
 
-    def project(x: Array, step: float) -> Array:
+    def project(x: Array, step: Any) -> Array:
         excess = layout.inner(normal, x) - offset
-        if excess > 0:
+        if excess > 0 and np.ndim(step):
+            x -= excess / layout.inner(normal, step * normal) * step * normal
+        elif excess > 0:
             x -= excess * normal
         return x
 
@@ -131,7 +133,8 @@ def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
         return [rows(row, np.full(1, -np.inf), np.full(1, offset), layout)]
 
     is_row = layout.is_serial and layout.has_metric and layout.dtype.kind != "c"
-    return Prepared(project, pieces=pieces if is_row else None)
+    groups = None if layout.weights is None else each_entry(layout)
+    return Prepared(project, pieces=pieces if is_row else None, groups=groups)
 
 
 def _metric(weights: Array | None, step: Any) -> Array | None:

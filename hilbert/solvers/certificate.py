@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ import numpy as np
 from ..arguments import Array
 from ..linear.probes import Magnitudes
 from ..numerics.vectors import double
+from ..problems.equilibrate import units_of
 from ..problems.nearest import with_distance_term
 from ..problems.problem import Problem, Solution
 from ..progress import SLACK, Tolerance
@@ -35,27 +37,38 @@ UNBALANCED = "the duals do not cancel"
 
 
 class Certificate:
-    """Judges solutions of a problem. The metric of `balanced` tells the size of each unknown."""
+    """Judges solutions of a problem, whose iteration measures lengths in `balanced`.
+
+    The sizes of the unknowns come from the maps, even if the iteration could not be rescaled.
+    """
 
     def __init__(
-        self, problem: Problem, balanced: Layout, tolerance: Tolerance, natural_step: float
+        self,
+        problem: Problem,
+        balanced: Layout,
+        units: Array | None,
+        tolerance: Tolerance,
+        natural_step: float,
     ) -> None:
-        X = problem.layout
+        X, self._known_units = problem.layout, units
         if not (
             X.has_metric or problem.composed or any(getattr(A, "pieces", A) for A in problem.terms)
         ):
             # No term has asked for the metric, so the duals are compared as they are.
             problem = replace(problem, layout=Layout(X.coordinates, X.shape, X.dtype))
-        self._terms: list[Any] = with_distance_term(problem).terms
+        self._problem = with_distance_term(problem)
+        self._terms: list[Any] = self._problem.terms
         self._layout, self._balanced, self._tolerance = problem.layout, balanced, tolerance
-        self._natural_step, weights = natural_step, balanced.weights
-        self._units = np.ones(X.shape) if weights is None else weights.reshape(X.shape) ** -0.5
+        self._natural_step = natural_step
+
+    @cached_property
+    def _units(self) -> Array:
+        return units_of(self._problem) if self._known_units is None else self._known_units
 
     def objection(self, solution: Solution, scale: float, is_final: bool) -> str:
         """Return the condition that fails, or nothing; `scale` is the length of x."""
         x, aim = double(solution.x), self._tolerance.aim
-        # The size of each entry of x, which is at least the typical one for its units.
-        reach = np.abs(x) + scale / self._balanced.norm(self._units) * self._units
+        reach = self._reach(x, scale)
         pairs = [*(solution.pairs or []), None][: len(self._terms)]
         allowed, slackness = min(_LEEWAY * aim, _LOOSEST), 0.0
         for term, pair in zip(self._terms, pairs, strict=True):
@@ -75,12 +88,30 @@ class Certificate:
         )
         if count := forces.unbalanced(allowed if is_final else min(aim, _LOOSEST), allowed):
             return f"{UNBALANCED} in {count} of {self._layout.size} entries"
-        # Where sets meet at a small angle their duals are large, and a small gap moves x far.
+        # Where sets meet at a small angle their duals are large. Then what is small beside the
+        # duals may still be large beside the other terms, and a small gap moves x far.
+        if 0 < forces.work < forces.left_over / allowed:
+            return f"{UNBALANCED} as closely as the terms that are no sets need"
         if 0 < forces.work < slackness / allowed:
             return "the gaps to the sets are too wide for their large duals"
         if forces.is_drowned:
             return "x is so large that the constant terms are lost in rounding errors"
         return ""
+
+    def admits_zero(self, solution: Solution, scale: float) -> bool:
+        """Tell whether x* may be 0, and is not just small beside the step times the duals."""
+        reach, tolerance = self._reach(solution.x, scale), self._tolerance
+        return all(
+            LargerSteps(
+                term, pair, getattr(term, "codomain", self._layout), reach, tolerance, 0.0
+            ).holds_at_zero(min(SLACK * tolerance.aim, _LOOSEST), tolerance.noise**2)
+            for term, pair in zip(self._terms, solution.pairs or [], strict=False)
+            if pair and isinstance(term, Prepared | ComposedTerm)
+        )
+
+    def _reach(self, x: Array, scale: float) -> Array:
+        """Return the size of each entry of x, which is at least the typical one for its units."""
+        return np.abs(x) + scale / self._balanced.norm(self._units) * self._units
 
 
 class _Forces:
@@ -136,6 +167,12 @@ class _Forces:
     def work(self) -> float:
         """What the terms that are no sets would do over the length of x."""
         return self._layout.coordinates.inner(self._known + self._resolved, self._reach)
+
+    @property
+    def left_over(self) -> float:
+        """What the sum of the duals would do over that length, where those terms act."""
+        acting = np.abs(self._total) * (self._known > 0)
+        return self._layout.coordinates.inner(acting, self._reach)
 
     def unbalanced(self, share: float, allowed: float) -> int:
         """Count the entries in which more than `share` is left, and could move x too far."""

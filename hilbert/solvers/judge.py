@@ -62,6 +62,9 @@ class Judge:
         self._pending = at.pairs is None
         if self._pending:
             return None
+        if monitor.is_zero and not self._certificate.admits_zero(self._solution(at), monitor.scale):
+            monitor.may_be_zero = False
+            return None
         objection = self.objection(at)
         if status is Status.CONVERGED and not objection:
             return status

@@ -73,6 +73,12 @@ class LargerSteps:
 
         return ~self._climb(fails, where)
 
+    def holds_at_zero(self, allowed: float, shrink: float) -> bool:
+        """Tell whether the dual belongs to the point 0 too, which only a tiny step can show."""
+        norm, (_, dual, step, _) = self._layout.norm, self._pair
+        size = shrink * (norm(step * dual) + norm(self._sizes))
+        return norm(self._resolved(shrink * step * dual, shrink * step)) <= allowed * size
+
     def _climb(self, fails: Callable[[Any], Array], where: Array) -> Array:
         """Judge each entry at the first of ever larger steps at which the operator shows there."""
         Y, (point, dual, step, _) = self._layout, self._pair

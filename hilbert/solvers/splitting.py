@@ -108,7 +108,7 @@ class Splitting:
         self._monitor = Monitor(self._tolerance, affine, user)
         self._judge: Judge | None = None
         if not posed.is_flat:
-            certificate = Certificate(judged, T.layout, self._tolerance, self._natural)
+            certificate = Certificate(judged, T.layout, posed.units, self._tolerance, self._natural)
             self._judge = Judge(self._monitor, certificate, self._judged_solution)
 
     def run(self) -> Run:

@@ -39,6 +39,7 @@ class Monitor:
         self.tolerance, self._affine, self._user = tolerance, affine, user
         self.error, self.scale = math.inf, tolerance.scale(0.0)
         self.is_spent = False  # whether rounding leaves nothing more to gain
+        self.is_zero, self.may_be_zero = False, True  # whether x* is taken for 0, and may be
         self._slopes: deque[float] = deque(maxlen=None if affine else _REMEMBERED)
         self._inherited = 1.0  # the slope of the last T, until this one has shown its own
         self.reset()
@@ -78,9 +79,11 @@ class Monitor:
         tolerance, x, layout = self.tolerance, at.shadow(), at.T.layout
         size, extent = layout.norm(x), at.T.governing.norm(at.z)
         # If x₀ and x* are both 0, the rounding errors of z are the only yardstick.
-        least = tolerance.start / self._gain(layout) or tolerance.noise**0.3 * extent
+        least = tolerance.start / self._gain(layout)
+        least = least or tolerance.noise**0.3 * extent * self.may_be_zero
         self.scale = scale = max(size, least, 1e-300)
-        stretch = self._stretch(layout, x) if tolerance.start or size >= least else 1.0
+        self.is_zero = not tolerance.start and size < least
+        stretch = 1.0 if self.is_zero else self._stretch(layout, x)
         relative, gap = at.residual / scale, at.T.gap(at) / scale
         floor = tolerance.floor * max(1.0, extent / scale)
         audible = max(relative, gap) > _AUDIBLE * floor

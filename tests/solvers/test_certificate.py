@@ -19,6 +19,27 @@ def test_planted_problems(first):
     assert sum(verdict == "solved" for verdict, *_ in trials) >= 38
 
 
+@pytest.mark.parametrize("seed", [3130, 3407])
+def test_units_that_only_an_operator_shows(seed):
+    verdict, *_, recipe = trial(seed)
+    assert verdict == "solved", recipe
+
+
+@pytest.mark.parametrize("seed", [22, 25, 406, 409, 533])
+def test_a_named_scheme_is_judged_in_the_units_that_it_cannot_use(seed):
+    verdict, *_, recipe = trial(seed, method="malitsky-tam", max_iterations=200)
+    assert verdict != "wrong", recipe
+
+
+@pytest.mark.parametrize("method", ["auto", "ryu"])
+def test_a_huge_step_does_not_pass_the_solution_off_as_zero(method):
+    terms = [hb.Quadratic(np.zeros((3, 3)), [1, 2, 3]), hb.Box(0), hb.AffineSet([1, 1, 1], 1)]
+    options = {"method": method, "strict": False, "max_iterations": 300}
+    for step in (1e13, 1e16, 1e19):
+        result = hb.find_zero(terms, np.zeros(3), step=step, **options)
+        assert not result.converged or np.allclose(result.x, [1, 0, 0], atol=1e-6)
+
+
 COSTS = {
     "quadratic": lambda c: [hb.Quadratic(np.zeros((3, 3)), c), hb.Simplex()],
     "rows": lambda c: [hb.Quadratic(np.zeros((3, 3)), c), hb.Box(0), hb.AffineSet([1, 1, 1], 1)],
