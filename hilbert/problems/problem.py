@@ -10,7 +10,7 @@ from ..arguments import Array
 from ..numerics.cache import Cache
 from ..numerics.vectors import epsilon
 from ..progress import EPS, SLACK, Tolerance, default_rtol
-from ..resolvents.adapters import as_resolvents, common_space, labels_of
+from ..resolvents.adapters import as_resolvents, common_space, holds_own_code, labels_of
 from ..resolvents.base import definition_of, is_set, prepare
 from ..resolvents.guards import blaming
 from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, Term
@@ -35,11 +35,12 @@ class Problem:
     weight: float
     cache: Cache  # for set-up that serves the next point too
     parent: tuple[Problem, Callable[[Solution], Solution]] | None = None
+    members: Sum | None = None  # as the user gave them, until the problem is reformulated
     units: Array | None = None  # of the unknowns, once the maps have been looked at
 
     def reformulated(self, restore: Callable[[Solution], Solution], **changes: Any) -> Problem:
         """Return an equivalent problem; `restore` takes its solution to that of this one."""
-        return replace(self, parent=(self, restore), **changes)
+        return replace(self, parent=(self, restore), members=None, **changes)
 
     def with_terms(
         self, terms: list[Term], pairs: Callable[..., list[Any]], **changes: Any
@@ -54,6 +55,14 @@ class Problem:
         if self.parent is None or self is origin:
             return solution
         return self.parent[0].restored(self.parent[1](solution), origin)
+
+    def in_double(self) -> Problem | None:
+        """Return the user's problem in double precision, unless it is, or runs the user's code."""
+        layout, members = self.layout.double(), self.members
+        if layout is self.layout or members is None or holds_own_code(members.operators):
+            return None
+        terms, x = members.terms(layout), self.x.astype(layout.dtype)
+        return self.reformulated(lambda solution: solution, terms=terms, layout=layout, x=x)
 
     @property
     def resolvents(self) -> list[Prepared]:
@@ -116,4 +125,4 @@ class Sum:
     def problem(self, x0: Any, weight: float = 0.0, layout: Layout | None = None) -> Problem:
         """Return the problem at a user's x₀, or at a vector of `layout`."""
         x, layout = (x0, layout) if layout else as_start(x0, self.space, self.is_complex)
-        return Problem(self.terms(layout), layout, x, weight, self.cache)
+        return Problem(self.terms(layout), layout, x, weight, self.cache, members=self)

@@ -17,7 +17,7 @@ def constraints_of(problem: Problem) -> Problem:
     """Return the problem of finding any point of the sets, also of those inside other terms."""
     pieces = [piece for A in problem.terms for piece in ([A] if A.is_set else pieces_of(A))]
     sets = [piece for piece in pieces if piece.is_set]
-    return replace(problem, terms=sets, weight=0.0, cache=Cache(), parent=None)
+    return replace(problem, terms=sets, weight=0.0, cache=Cache(), parent=None, members=None)
 
 
 def offset(term: Any, x: Array) -> Array:

@@ -15,7 +15,7 @@ from ..numerics.foreign import is_operator
 from ..objects import recipe_of
 from ..spaces.base import EUCLIDEAN, Space, as_space
 from ..spaces.layout import admits
-from .base import Builtin, BuiltinSet, Definition, Projector, Resolvent, runs_own_code
+from .base import Builtin, BuiltinSet, Definition, Entry, Projector, Resolvent, runs_own_code
 from .guards import blaming, guarded
 from .prepared import Prepared
 
@@ -91,6 +91,11 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
             "a matrix or linear operator is no resolvent; wrap it in Kernel, Range, Subspace, "
             "Quadratic or MonotoneLinear to say what it means"
         )
+    if isinstance(f, Entry):
+        raise TypeError(
+            f"{type(f).__name__} has no resolvent, so it can only stand in a solver's list; apply "
+            "the calculus to the operator inside it, or wrap it in Intersection or resolvent_of_sum"
+        )
     if not callable(f):
         raise TypeError(
             f"expected a Resolvent, a pyproximal operator or a callable (x, step), not {f!r}"
@@ -134,6 +139,15 @@ def is_users(operator: Resolvent) -> bool:
     if isinstance(operator, _Proximal):
         return not type(recipe_of(operator).args[0]).__module__.startswith("pyproximal.")
     return runs_own_code(operator)
+
+
+def holds_own_code(item: Any) -> bool:
+    """Tell whether an operator, or any that it is made of, calls code from outside."""
+    if isinstance(item, list):
+        return any(map(holds_own_code, item))
+    if isinstance(item, Entry):
+        return runs_own_code(item) or holds_own_code(list(recipe_of(item).args))
+    return isinstance(item, Resolvent) or callable(item)
 
 
 def listed(items: Any, name: str) -> list[Any]:

@@ -171,7 +171,10 @@ def sum_of_sets(sets: Sequence[Any]) -> Sum:
     members = Sum(sets, "sets")
     for operator, label in zip(members.operators, members.labels, strict=True):
         if not (is_set(operator) or is_users(operator)):
-            raise TypeError(f"{label} is not a set; use find_zero for other operators")
+            raise TypeError(
+                f"{label} is not a set; use find_zero for other operators, and inside Composed "
+                "write a projector as a function of x alone"
+            )
     return members
 
 

@@ -33,6 +33,8 @@ _LOOSEST = 1e-2
 _LEEWAY = SLACK**0.5
 # The share of the constant terms that rounding errors may reach.
 _DROWNED = 1e-3
+# Forces may cancel to this share instead, however much larger they are than the curvature.
+_BACKWARD = 1e-11
 UNBALANCED = "the duals do not cancel"
 
 
@@ -86,12 +88,16 @@ class Certificate:
         forces = _Forces(
             self._terms, pairs, x, reach, self._layout, self._tolerance, self._natural_step
         )
-        if count := forces.unbalanced(allowed if is_final else min(aim, _LOOSEST), allowed):
+        # If the iteration was not rescaled, errors in the natural units weigh this much more.
+        typical = self._layout.coordinates.norm(x / self._units) / self._layout.size**0.5
+        stretch = max(typical * self._balanced.norm(self._units) / scale / _LEEWAY, 1.0)
+        share = allowed if is_final else min(aim, _LOOSEST)
+        if count := forces.unbalanced(max(share / stretch, min(share, _BACKWARD)), allowed):
             return f"{UNBALANCED} in {count} of {self._layout.size} entries"
         # Where sets meet at a small angle their duals are large. Then what is small beside the
         # duals may still be large beside the other terms, and a small gap moves x far.
         if 0 < forces.work < forces.left_over / allowed:
-            return f"{UNBALANCED} as closely as the terms that are no sets need"
+            return f"{UNBALANCED} closely enough: they are far larger than the objective's gradient"
         if 0 < forces.work < slackness / allowed:
             return "the gaps to the sets are too wide for their large duals"
         if forces.is_drowned:
@@ -132,7 +138,9 @@ class _Forces:
         # Sizes of what is evaluated, of what resolvents of sets and of the rest give, and of the
         # rounding errors in which the last could hide more.
         self._known, self._normal, self._resolved, self._noise = np.zeros((4, *x.shape))
-        self._constant = np.zeros(x.shape)
+        # The constant terms, the change of the terms over the length of x, and the normals that
+        # are clearly not 0.
+        self._constant, self._stiffness, self._firm = np.zeros((3, *x.shape))
         self._probes: list[LargerSteps] = []
         self._forward: list[tuple[ForwardTerm, Any]] = []
         for term, pair in zip(terms, pairs, strict=True):
@@ -141,7 +149,7 @@ class _Forces:
                 for piece in pieces:
                     self._total += (piece.linear(x) + piece.c).reshape(x.shape)
                     self._constant += np.abs(piece.c).reshape(x.shape)
-                    self._known += _sizes(piece, reach, layout).reshape(x.shape)
+                    self._stiffness += _stiffness_of(piece, reach, layout).reshape(x.shape)
                 continue
             Y, dual = getattr(term, "codomain", layout), double(pair.dual)
             self._total += layout.apply_metric(dual if Y is layout else term.adjoint(dual, x.dtype))
@@ -152,8 +160,11 @@ class _Forces:
             self._probes.append(probe := LargerSteps(term, pair, Y, reach, tolerance, natural_step))
             sizes = self._normal if term.is_set else self._resolved
             sizes += term.gathered(np.abs(Y.apply_metric(dual)))
-            if not term.is_set:
+            if term.is_set:
+                self._firm += term.gathered(np.abs(Y.apply_metric(dual * probe.is_firm())))
+            else:
                 self._noise += term.gathered(np.abs(Y.apply_metric(probe.noise)))
+        self._known += self._constant + self._stiffness
 
     @property
     def is_drowned(self) -> bool:
@@ -176,19 +187,23 @@ class _Forces:
 
     def unbalanced(self, share: float, allowed: float) -> int:
         """Count the entries in which more than `share` is left, and could move x too far."""
-        layout = self._layout
+        layout, length = self._layout, np.abs(self._total)
 
-        def unsettled() -> Array:
+        def unsettled() -> tuple[Array, Array]:
             sizes = self._known + self._normal + self._resolved
             # Where only sets act, all duals may be 0, and the small residual of T is enough.
             acts = self._known + self._noise > 0
-            return acts & (np.abs(self._total) + self._noise > share * sizes)
+            # Large forces that cancel may leave x to be held by a much smaller curvature.
+            soft = length > np.maximum(allowed * self._stiffness, _BACKWARD * sizes)
+            return acts & (length + self._noise > share * sizes), acts & soft
 
-        for term, pair in self._forward if layout.total(unsettled().any()) else ():
-            self._known += self._stiffness(term, pair)
-        if not layout.total((left := unsettled()).any()):
+        if layout.total(np.any(unsettled())):  # users' code is called only where there is doubt
+            self._probe_stiffness()
+        left, soft = unsettled()
+        left |= soft & (self._stiffness > 0)
+        if not layout.total(left.any()):
             return 0
-        pushed = left & (self._known > 0)
+        pushed = left & ((self._known > 0) | ((2 * self._firm > length) & (length > self._noise)))
         for probe in self._probes:
             if not probe.term.is_set:
                 pushed |= left & probe.needs_dual(left, allowed)
@@ -199,19 +214,25 @@ class _Forces:
                 pushed &= ~probe.absorbs(layout.solve_metric(self._total * pushed), pushed, allowed)
         return int(layout.total(np.count_nonzero(pushed)))
 
-    def _stiffness(self, term: ForwardTerm, pair: Any) -> Array:
-        """Return how much each entry of a forward term would change over the length of x."""
+    def _probe_stiffness(self) -> None:
+        """Add how much the terms with no matrices would change over the length of x."""
         layout, near, reach = self._layout, self._near, self._reach
         changes = [
-            term.apply((pair.point + near * reach * probe).astype(layout.dtype)) - pair.dual
-            for probe in layout.random(2)
+            probe.stiffness()
+            for probe in self._probes
+            if isinstance(probe.term, Prepared) and not probe.term.is_set
         ]
-        return np.mean([np.abs(layout.apply_metric(change)) for change in changes], axis=0) / near
+        for term, pair in self._forward:
+            points = (pair.point + near * reach * layout.random(2)).astype(layout.dtype)
+            changes += [(term.apply(x) - pair.dual) / (2 * near) for x in points]
+        found = sum(np.abs(layout.apply_metric(change)) for change in changes)
+        self._stiffness += found
+        self._known += found
 
 
-def _sizes(term: AffineTerm, reach: Array, layout: Layout) -> Array:
-    """Return |c| + |S|·reach + |A|ᵀ|A|·reach."""
-    total = np.abs(term.c)
+def _stiffness_of(term: AffineTerm, reach: Array, layout: Layout) -> Array:
+    """Return |S|·reach + |A|ᵀ|A|·reach."""
+    total = np.zeros(reach.size)
     if term.S is not None:
         total = total + Magnitudes(term.S, layout).forward(reach.ravel())
     if term.A is not None:

@@ -37,10 +37,30 @@ class LargerSteps:
         self.term, self._pair, self._layout, self._natural = term, pair, Y, natural
         self._B = term.B if isinstance(term, ComposedTerm) else term
         self._sizes = term.spread(reach) + np.abs(pair.point)
+        self._rounding = tolerance.noise
         self.noise = tolerance.noise * self._sizes / pair.step  # of the dual
         # At this many times the step, that noise moves a point as far as the default promise.
         self._faintest = SLACK * default_rtol(Y.dtype)
         self._growth = max(self._faintest / (_NOISE * tolerance.noise), SLACK)
+
+    def is_firm(self) -> Any:
+        """Tell where a set's dual is clearly not 0; for one that is not entrywise, anywhere."""
+        firm = np.abs(self._pair.dual) * self._pair.step > _VISIBLE * self._sizes
+        return firm if self._B.is_entrywise else bool(self._layout.total(firm.any()))
+
+    def stiffness(self) -> Array:
+        """Return how much the dual would change over the length of x, or 0 if nothing shows."""
+        (point, dual, step, _), Y = self._pair, self._layout
+        if any(self._B.steepness()):  # a norm, or an operator whose matrices are known
+            return np.zeros(Y.shape)
+        step, push = step * self._growth**0.5, self._sizes
+        here = point + step * dual
+        with np.errstate(all="ignore"):
+            moved = np.abs(self._resolved(here + push, step) - self._resolved(here, step))
+            shows = (push - moved > _NOISE * self._rounding * (np.abs(here) + self._sizes)) & (
+                moved > 0
+            )
+            return np.where(shows, (push / moved - 1) * push / step, 0.0)
 
     def needs_dual(self, where: Array, allowed: float) -> Array:
         """Return the entries of x, near those given, in which a dual of 0 would be wrong."""
@@ -76,8 +96,8 @@ class LargerSteps:
     def holds_at_zero(self, allowed: float, shrink: float) -> bool:
         """Tell whether the dual belongs to the point 0 too, which only a tiny step can show."""
         norm, (_, dual, step, _) = self._layout.norm, self._pair
-        size = shrink * (norm(step * dual) + norm(self._sizes))
-        return norm(self._resolved(shrink * step * dual, shrink * step)) <= allowed * size
+        point = self._resolved(shrink * step * dual, shrink * step)
+        return norm(point) <= allowed * shrink * norm(self._sizes)
 
     def _climb(self, fails: Callable[[Any], Array], where: Array) -> Array:
         """Judge each entry at the first of ever larger steps at which the operator shows there."""

@@ -12,15 +12,21 @@ from ..driver import finish
 from ..errors import Infeasible, NotConverged
 from ..numerics.cache import Cache
 from ..problems.problem import Problem
+from ..resolvents.adapters import holds_own_code
 from ..resolvents.base import runs_own_code
 from ..resolvents.prepared import Prepared
 from ..result import Result, Status
 from .options import MAX_ITERATIONS, Options
 from .routes import start
 
+# A change of x by this share is far above rounding errors, even in single precision.
+_NUDGE = 1e-2
 
-def explanation(result: Result, problem: Problem, options: Options, objection: str) -> str:
-    """Return the message of a result; `objection` is an optimality condition that fails."""
+
+def explanation(
+    result: Result, problem: Problem, posed: Problem, options: Options, objection: str
+) -> str:
+    """Return the message of a run on `posed`; `objection` is a condition that fails."""
     method, iterations = result.method, f"{result.iterations} iterations"
     if result.status is Status.STOPPED:
         return f"the callback stopped {method} after {iterations}"
@@ -33,14 +39,28 @@ def explanation(result: Result, problem: Problem, options: Options, objection: s
         )
     stalled = result.status is Status.STALLED
     ending = f"stalled after {iterations}" if stalled else f"did not converge in {iterations}"
-    causes = [objection, _limit_of_precision(problem) if stalled else ""]
+    if steep := _too_steep(problem, result.x):
+        return f"{method} {ending}: {steep}"
+    causes = [objection, _limit_of_precision(problem, posed) if stalled else ""]
     cause = ", and ".join(filter(None, causes)) or "it converges too slowly"
-    advice = ", or ".join(_advice(problem, options, stalled))
+    advice = ", or ".join(_advice(problem, options, stalled, objection))
     return f"{method} {ending} (estimated error {result.error:.1e}): {cause}; try {advice}"
 
 
-def _limit_of_precision(problem: Problem) -> str:
-    noisy = max(problem.called, key=lambda term: term.noise(), default=None)
+def _too_steep(problem: Problem, x: Array) -> str:
+    """Name a forward term that changes faster near x than its constant allows."""
+    layout = problem.layout
+    (nudge,) = layout.random(1)
+    nudge *= _NUDGE * (layout.norm(x) or 1.0) / layout.norm(nudge)
+    for term in problem.forward:
+        change = term.apply(x + nudge) - term.apply(x)
+        if (slope := layout.norm(change) / layout.norm(nudge)) > (1 + _NUDGE) * term.lipschitz():
+            return f"{term.label} changes at the rate {slope:.3g}; its lipschitz must be no less"
+    return ""
+
+
+def _limit_of_precision(problem: Problem, posed: Problem) -> str:
+    noisy = max(posed.called, key=lambda term: term.noise(), default=None)
     if noisy is not None and noisy.noise() > np.finfo(problem.x.dtype).eps:
         return f"{noisy.label or 'a composed resolvent'} is accurate only to {noisy.noise():.0e}"
     if not problem.is_flat:
@@ -50,18 +70,23 @@ def _limit_of_precision(problem: Problem) -> str:
     return "the sets meet at too small an angle for the precision"
 
 
-def _advice(problem: Problem, options: Options, stalled: bool) -> list[str]:
-    own = any(runs_own_code(term.operator) for term in problem.called)
+def _advice(problem: Problem, options: Options, stalled: bool, objection: str) -> list[str]:
+    own = problem.members is not None and holds_own_code(problem.members.operators)
     conditions = {
         "leaving out step": options.step is not None and not problem.is_flat,
         "method='auto'": not options.is_auto,
         "accelerate=True": not options.accelerate,
         "an x0 in double precision": np.finfo(problem.x.dtype).bits < 64,
         "a larger max_iterations with restart=result": not stalled,
-        "hilbert.testing.check_resolvent on your own resolvents": own,
-        "a looser rtol": True,
+        "hilbert.testing.check_resolvent on your own resolvents": any(
+            runs_own_code(term.operator) for term in problem.called
+        ),
+        "units in which the unknowns have similar sizes": own and bool(objection),
+        # A condition that fails at the limit of precision would fail at a looser one too.
+        "a looser rtol": not (stalled and objection),
     }
-    return [advice for advice, applies in conditions.items() if applies]
+    found = [advice for advice, applies in conditions.items() if applies]
+    return found or ["sets that overlap by more, or terms of more similar size"]
 
 
 def with_gaps(result: Result, problem: Problem, displacement: Array | None) -> Result:
@@ -71,7 +96,7 @@ def with_gaps(result: Result, problem: Problem, displacement: Array | None) -> R
     label, distance = problem.terms[farthest].label, distances[farthest]
     message = (
         result.message
-        or f"{label} is empty, since its rows contradict each other; check their bounds"
+        or f"{label or 'it'} is empty, since its rows contradict each other; check their bounds"
         if distance == math.inf
         else f"the sets have no common point: the last iterate is {distance:.3g} away from "
         f"{label}; result.distances has every distance"
@@ -91,7 +116,7 @@ def _offsets(problem: Problem, x: Array) -> tuple[Array, Array]:
             if isinstance(term, Prepared) and not term.is_nested:
                 moves[i] = term.resolve(x.copy(), 1.0) - x
             elif len(sets) > 1:
-                alone = replace(problem, terms=[term], x=x, weight=1.0, cache=Cache())
+                alone = replace(problem, terms=[term], x=x, weight=1.0, cache=Cache(), members=None)
                 moves[i] = finish(start(alone, Options()), x, MAX_ITERATIONS) - x
             else:
                 distances[i] = math.inf

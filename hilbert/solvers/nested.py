@@ -94,6 +94,8 @@ class Polyhedron(BuiltinSet):
 
     Raises
     ------
+    ValueError
+        If a lower bound exceeds its upper one.
     Infeasible
         From `project`, if the rows contradict each other.
     """
@@ -104,11 +106,16 @@ class Polyhedron(BuiltinSet):
         A = adapt(A, "A", domain=space)
         if A.dtype.kind == "c":
             raise TypeError("a Polyhedron compares entries, so A must be real")
-        bounds = Box(lower, upper, space=A.codomain)
+        try:
+            bounds = Box(lower, upper, space=A.codomain)
+        except (TypeError, ValueError) as error:
+            raise type(error)(str(error).replace("Box", "Polyhedron")) from None
         rows = Sum([Composed(bounds, A, shape=A.shape[:1] if A.shape[0] else None)], "")
         rows.labels = [""]
 
         def prepare(layout: Layout) -> Prepared:
+            if layout.dtype.kind == "c":
+                raise TypeError("a Polyhedron compares entries, so it needs real points")
             terms = rows.terms(layout)
             return replace(_solved(rows, Options(), layout), pieces=lambda: terms, is_nested=True)
 

@@ -17,7 +17,7 @@ from ..problems.pieces import in_pieces, opened
 from ..problems.polyhedron import merged
 from ..problems.problem import Problem, Solution
 from ..problems.stack import stacked, stacked_if_factored
-from ..progress import Progress, Run, at
+from ..progress import Progress, Run, at, default_rtol
 from ..resolvents.prepared import ComposedTerm, Pair, Prepared, pieces_of
 from ..result import Status
 from ..schemes.admm import ADMM
@@ -107,7 +107,7 @@ def _is_nested(term: Any) -> bool:
 # The first route whose condition holds, and which does not decline, is taken.
 ROUTES: list[tuple[Condition, Start]] = [
     (lambda p, o: p.is_flat and (o.is_auto or len(p.terms) == 1), _affine),
-    (lambda p, o: len(p.terms) == len(p.sets) == 1, _projection),
+    (lambda p, o: len(p.terms) == len(p.sets) == 1 and not p.sets[0].is_nested, _projection),
     (lambda p, o: p.weight and not p.is_flat and o.names("pocs"), _refuse_pocs),
     (lambda p, o: o.is_auto and o.workers == 1 and _gains_from_graph(p), _graph),
     (lambda p, o: True, _split),
@@ -125,14 +125,31 @@ SCHEMES: list[tuple[Condition, splitting.Chooser]] = [
 
 def start(problem: Problem, options: Options, watch: bool = True) -> Run:
     """Set up the solve of a problem; with `watch`, it may end as infeasible or unbounded."""
-    problem = opened(problem)
-    if len(problem.terms) == 1 and _is_nested(problem.terms[0]):  # no scheme is left to name
-        problem, options = in_pieces(problem), replace(options, method="auto")
-    starts = (route(problem, options) for applies, route in ROUTES if applies(problem, options))
-    found: Any = next(filter(None, starts))
+    found = _graph_in_double(problem, options) or _first_route(opened(problem), options)
     if not isinstance(found, Splitting):
         return found
     if not watch:
         return found.run()
     run = unbounded.watched(found.run(), found.judged, found.T.layout, start)
-    return feasibility.watched(run, found.T, found.judged, options, start)
+    return feasibility.watched(run, found.T, found.judged, found.options, start)
+
+
+def _first_route(problem: Problem, options: Options) -> Run | Splitting:
+    if len(problem.terms) == 1 and _is_nested(problem.terms[0]):  # no scheme is left to name
+        problem, options = in_pieces(problem), replace(options, method="auto")
+    starts: Any = (
+        route(problem, options) for applies, route in ROUTES if applies(problem, options)
+    )
+    return next(filter(None, starts))
+
+
+def _graph_in_double(problem: Problem, options: Options) -> Splitting | None:
+    """The graph's factor is in double precision, so the catalogue's resolvents may as well be."""
+    doubled = problem.in_double() if options.is_auto and not problem.is_flat else None
+    if doubled is None:
+        return None
+    doubled = opened(doubled)
+    if next(route for applies, route in ROUTES if applies(doubled, options)) is not _graph:
+        return None
+    rtol = default_rtol(problem.x.dtype) if options.rtol is None else options.rtol
+    return _graph(doubled, replace(options, rtol=rtol))

@@ -13,6 +13,7 @@ from ..arguments import Array, optional
 from ..driver import Driver
 from ..errors import Infeasible, SolverError, failure
 from ..linear.multipliers import multipliers
+from ..numerics.cache import Cache
 from ..numerics.vectors import retain_freed_memory
 from ..problems.pieces import dual_of
 from ..problems.problem import Problem, Solution
@@ -23,7 +24,7 @@ from ..result import Origin, Result, State, Status
 from ..schemes.admm import ADMM
 from ..spaces.layout import Layout
 from .messages import explanation, with_gaps
-from .options import Options
+from .options import MAX_ITERATIONS, Options
 from .restart import checksum
 from .routes import start
 
@@ -67,8 +68,11 @@ def solve(problem: Problem, options: Options, x0: Any) -> Result:
             result = with_gaps(result, problem, state.displacement if has_z else None)
         elif status is not Status.CONVERGED and not cause:
             failed = status in (Status.MAX_ITERATIONS, Status.STALLED)
+            posed = source.problem if source else problem
             objection = source.objection(state) if failed else ""
-            result = replace(result, message=explanation(result, problem, options, objection))
+            result = replace(
+                result, message=explanation(result, problem, posed, options, objection)
+            )
         if options.duals and status in _WITH_DUALS:
             solution = source.problem.restored(source.solution(state))
             result = _with_duals(result, problem, solution, x0)
@@ -119,10 +123,24 @@ def _with_duals(result: Result, problem: Problem, solution: Solution, x0: Any) -
         if isinstance(term, Prepared) and (rows := definition_of(term.operator).rows) is not None:
             v = pair.multiplier
             v = multipliers(term.equations.system, u) if v is None and term.equations else v
+            v = _nested_multiplier(term, problem, solution.x, u) if v is None else v
             v = v if v is None else Layout(rows, v.shape).solve_metric(v)
         duals.append(layout.export(u.astype(layout.dtype), x0))
         found.append(v if v is None else layout.export_rows(_in_precision(v, problem.x)))
     return replace(result, duals=duals, multipliers=found)
+
+
+def _nested_multiplier(term: Prepared, problem: Problem, x: Array, u: Array) -> Array | None:
+    """Return the multiplier of a polyhedron that a scheme knew only by its projector."""
+    if not term.is_nested:
+        return None
+    layout = problem.layout
+    t = layout.norm(x) / (layout.norm(u) or 1.0) or 1.0
+    alone = Problem([term], layout, (x + t * u).astype(layout.dtype), 1 / t, Cache())
+    driver = Driver(x)
+    driver.drive(start(alone, Options(), watch=False), MAX_ITERATIONS)
+    source = driver.state.source
+    return source.problem.restored(source.solution(driver.state)).pairs[0].multiplier
 
 
 def _in_precision(v: Array, like: Array) -> Array:

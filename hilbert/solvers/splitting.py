@@ -91,7 +91,7 @@ class Splitting:
         judged: Problem,
         options: Options,
     ) -> None:
-        self.T, self._posed, self.judged, self._options = T, posed, judged, options
+        self.T, self._posed, self.judged, self.options = T, posed, judged, options
         self._tolerance = judged.tolerance(options.rtol, T.called)
         self._relaxation = options.relaxation and float(options.relaxation)
         self._largest = T.largest_step
@@ -117,7 +117,7 @@ class Splitting:
         return sourced(self._iterates(), source)
 
     def _iterates(self) -> Run:
-        T, options, posed = self.T, self._options, self._posed
+        T, options, posed = self.T, self.options, self._posed
         # A named method that is not accelerated must be the paper's iteration, so its step stands.
         only_sets = all(term.is_set for term in posed.terms)
         tuned = self._fixed is None and not only_sets and (options.accelerate or options.is_auto)
@@ -151,20 +151,20 @@ class Splitting:
         return self._posed.restored(self._solution(at), self.judged)
 
     def _method(self) -> Plain:
-        if not self._options.accelerate:
+        if not self.options.accelerate:
             return Plain()
         second = Momentum() if isinstance(self.T, DavisYin) else Halpern()
         return InTurn(Anderson(self.T.governing), second)
 
     def _first(self, step: float) -> tuple[Array, float]:
         """Return the first governing vector and step."""
-        T, earlier = self.T, self._options.restart
+        T, earlier = self.T, self.options.restart
         if earlier is None:
             return T.lift(self._posed.x), step
         kept = self._fixed or min(earlier.step, 2 * self._largest * (1 - 1e-9))
         try:
             return resumed(earlier, T.name, lambda z: T.imported(z, earlier.step, kept)), kept
         except ValueError:
-            if not self._options.is_auto or self._posed.is_flat:
+            if not self.options.is_auto or self._posed.is_flat:
                 raise
         return T.lift(point_of(earlier, self._posed)), step

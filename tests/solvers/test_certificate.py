@@ -40,6 +40,39 @@ def test_a_huge_step_does_not_pass_the_solution_off_as_zero(method):
         assert not result.converged or np.allclose(result.x, [1, 0, 0], atol=1e-6)
 
 
+@pytest.mark.parametrize("method", ["auto", "ryu"])
+@pytest.mark.parametrize(("rtol", "dtype"), [(1e-5, float), (1e-8, float), (1e-5, np.float32)])
+@pytest.mark.parametrize("opaque", [False, True])
+@pytest.mark.parametrize(("centre", "offset", "best"), [([3, 3], 2, [1, 1]), ([3, 2], 1, [1, 0])])
+def test_a_soft_unknown_beside_a_stiff_one(method, rtol, dtype, opaque, centre, offset, best):
+    d = np.array([1 / 300, 300])
+    spring = hb.Quadratic(np.diag(d**-2), -np.array(centre) / d)
+    terms = [hb.HalfSpace(1 / d, offset), spring.resolve if opaque else spring]
+    options = {"method": method, "rtol": rtol, "max_iterations": 300, "strict": False}
+    result = hb.find_zero(terms, np.zeros(2, dtype), **options)
+    if result.converged or (method == "auto" and not opaque):
+        assert_close(result.x, d * best, 100 * rtol)
+
+
+@pytest.mark.parametrize("weight", [1e2, 1e4])
+@pytest.mark.parametrize("opaque", [False, True])
+def test_large_duals_that_cancel_in_single_precision(weight, opaque, rng):
+    for A, x in zip(normal(rng, (8, 6, 6)), normal(rng, (8, 6)), strict=True):
+        fit = hb.Quadratic(np.eye(6), -x - weight * A.T @ np.sign(A @ x))
+        terms = [hb.Composed(hb.L1(weight), A), fit.resolve if opaque else fit]
+        # From 0, so small a solution would count as 0; docs/accuracy.md states that limit.
+        result = hb.find_zero(terms, np.full(6, opaque, np.float32), strict=not opaque)
+        assert result.x.dtype == np.float32
+        if result.converged:
+            assert_close(result.x, x, 1e-3)
+
+
+def test_too_small_a_lipschitz_constant_is_named(rng):
+    y, rows = 5 * normal(rng, 10), hb.Polyhedron(normal(rng, (30, 10)), None, 1)
+    with pytest.raises(hb.NotConverged, match=r"operators\[1\].*rate 10; its lipschitz"):
+        hb.find_zero([rows, hb.Forward(lambda x: 10 * (x - y), 1)], y, max_iterations=20)
+
+
 COSTS = {
     "quadratic": lambda c: [hb.Quadratic(np.zeros((3, 3)), c), hb.Simplex()],
     "rows": lambda c: [hb.Quadratic(np.zeros((3, 3)), c), hb.Box(0), hb.AffineSet([1, 1, 1], 1)],

@@ -125,6 +125,13 @@ def test_forward_and_composed_terms(form, smooth, others, method):
     assert_close(result.multipliers[1], np.cumsum(x - y)[:-1], 1e-6)
 
 
+@pytest.mark.parametrize("method", ["auto", "ryu"])
+def test_a_polyhedron_has_multipliers_in_any_scheme(method):
+    sets = [hb.Polyhedron([[1, 1], [1, -2]], None, 1), hb.Ball(0, 9)]
+    result = hb.project([3, 1], sets, method=method, duals=True)
+    assert_close(result.multipliers[0], [5 / 3, 1 / 3], 1e-6)
+
+
 def test_merged_and_nested_sets_keep_their_places(rng):
     A, x = normal(rng, (9, 12)), normal(rng, 12)
     v = np.r_[rng.uniform(1, 2, 5), 0, 0, -1, 2]
