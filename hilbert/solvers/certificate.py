@@ -203,10 +203,11 @@ class _Forces:
         left |= soft & (self._stiffness > 0)
         if not layout.total(left.any()):
             return 0
-        pushed = left & ((self._known > 0) | ((2 * self._firm > length) & (length > self._noise)))
+        is_unequal = length > share * self._firm
+        pushed = left & ((self._known > 0) | ((2 * self._firm > length) & is_unequal))
         for probe in self._probes:
             if not probe.term.is_set:
-                pushed |= left & probe.needs_dual(left, allowed)
+                pushed |= left & probe.needs_dual(left, allowed, self._stiffness / self._reach)
         for probe in self._probes:
             term = probe.term
             is_cheap = isinstance(term, Prepared) and not (term.equations or term.is_nested)

@@ -49,25 +49,39 @@ class LargerSteps:
         return firm if self._B.is_entrywise else bool(self._layout.total(firm.any()))
 
     def stiffness(self) -> Array:
-        """Return how much the dual would change over the length of x, or 0 if nothing shows."""
+        """Return how much the dual would change over the length of x, or 0 if nothing shows.
+
+        Two pushes must agree on it, or the operator couples its entries, or has kinks.
+        """
         (point, dual, step, _), Y = self._pair, self._layout
         if any(self._B.steepness()):  # a norm, or an operator whose matrices are known
             return np.zeros(Y.shape)
-        step, push = step * self._growth**0.5, self._sizes
+        step, sizes = step * self._growth**0.5, self._sizes
         here = point + step * dual
+        rest, noise = self._resolved(here, step), _NOISE * self._rounding * (np.abs(here) + sizes)
         with np.errstate(all="ignore"):
-            moved = np.abs(self._resolved(here + push, step) - self._resolved(here, step))
-            shows = (push - moved > _NOISE * self._rounding * (np.abs(here) + self._sizes)) & (
-                moved > 0
+            gain, other = (
+                np.abs((self._resolved(here + push, step) - rest) / push)
+                for push in (sizes, sizes * Y.rng().uniform(-1, -0.5, Y.shape))
             )
-            return np.where(shows, (push / moved - 1) * push / step, 0.0)
+            shows = ((1 - gain) * sizes > noise) & (gain > 0)
+            differs = ~(np.abs(other - gain) < gain * (1 - gain) / 2 + noise / sizes)
+            agree = not Y.total(np.any(shows & differs))
+            return np.where(shows & agree, (1 / gain - 1) * sizes / step, 0.0)
 
-    def needs_dual(self, where: Array, allowed: float) -> Array:
-        """Return the entries of x, near those given, in which a dual of 0 would be wrong."""
+    def needs_dual(self, where: Array, allowed: float, curvature: Array) -> Array:
+        """Return the entries of x, near those given, in which a dual of 0 would be wrong.
+
+        An operator that couples its entries may be held by the other terms' `curvature` elsewhere.
+        """
         dual, rows = self._pair.dual, self.term.spread(where.astype(float)) > 0
+        Y, is_coupled = self._layout, self._B is self.term and self._B.groups is None
 
         def fails(step: Any) -> Array:
             moved = self._moved(np.where(rows, 0, dual), step)
+            if is_coupled and Y.largest(moved) < np.inf:
+                work = Y.coordinates.inner(np.abs(Y.apply_metric(dual * rows)), moved)
+                moved *= min(work / (Y.coordinates.inner(curvature * moved, moved) or work or 1), 1)
             unresisted = (2 * moved >= step * np.abs(dual)) & (moved > self._faintest * self._sizes)
             return (moved > allowed * self._sizes) | (rows & unresisted)
 

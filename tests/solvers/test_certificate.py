@@ -8,7 +8,15 @@ from scipy.special import expit
 
 import hilbert as hb
 
-from ..helpers import SPLITTINGS, Counted, assert_close, every_form, normal, positive_definite
+from ..helpers import (
+    SPLITTINGS,
+    Counted,
+    assert_close,
+    every_form,
+    matrix_free,
+    normal,
+    positive_definite,
+)
 from ..planted_problems import trial
 
 
@@ -71,6 +79,17 @@ def test_too_small_a_lipschitz_constant_is_named(rng):
     y, rows = 5 * normal(rng, 10), hb.Polyhedron(normal(rng, (30, 10)), None, 1)
     with pytest.raises(hb.NotConverged, match=r"operators\[1\].*rate 10; its lipschitz"):
         hb.find_zero([rows, hb.Forward(lambda x: 10 * (x - y), 1)], y, max_iterations=20)
+
+
+def test_an_operator_that_couples_free_entries_to_held_ones(rng):
+    def nuclear(X, step):
+        U, s, Vt = np.linalg.svd(X)
+        return U * np.maximum(s - 0.2 * step, 0) @ Vt
+
+    seen, Y = rng.random((20, 20)) < 0.6, normal(rng, (20, 2)) @ normal(rng, (2, 20))
+    fit = hb.LeastSquares(matrix_free(sp.diags_array(1.0 * seen.ravel())), seen * Y)
+    X = hb.find_zero([fit, nuclear], np.zeros((20, 20))).x
+    assert_close(nuclear(X - seen * (X - Y), 1), X)
 
 
 COSTS = {
