@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,7 @@ class _Block:
     @cached_property
     def products(self) -> tuple[Map, Map]:
         if self.matrix.ndim == 1:
-            return self.matrix.__mul__, self.matrix.__mul__
+            return (partial(np.multiply, self.matrix),) * 2
         return matrices.products(self.matrix)
 
     def unscaled(self, y: Array) -> Array:
@@ -116,7 +116,7 @@ class Graph:
         self._products = [matrices.products(A) for A in self._A]
         self._times_S = matrices.products(self._S)[0]
         if matrices.is_diagonal(self._S):
-            self._times_S = np.array(self._S.diagonal()).__mul__
+            self._times_S = partial(np.multiply, self._S.diagonal())
 
         self._blocks: list[_Block] = []
         self._places = [i for i, t in enumerate(problem.terms) if not isinstance(t, AffineTerm)]

@@ -193,7 +193,7 @@ class Layout:
             units = np.eye(self.size).reshape(self.size, *self.shape)
             entries = np.array([self.inner(unit, unit) for unit in units])
             valid = entries.all() and metric.agrees(
-                self.space, self.shape, entries.__mul__, entries
+                self.space, self.shape, lambda v: entries * v, entries
             )
             return entries if valid else None
         return None

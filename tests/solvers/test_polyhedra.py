@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.optimize import nnls
+from scipy.optimize import isotonic_regression, nnls
 
 import hilbert as hb
 
@@ -71,6 +71,12 @@ def test_an_ellipsoid(form):
 @pytest.mark.parametrize("idle", [hb.HalfSpace([1, 3], np.inf), hb.HalfSpace([0, 0], 0)])
 def test_inequalities_that_always_hold(idle):
     assert_close(hb.project([2, 1], [idle, hb.HalfSpace([1, 1], 1)]).x, [1, 0])
+
+
+def test_vectors_so_long_that_numpy_reuses_temporaries(rng):
+    y = np.arange(40_000) + normal(rng, 40_000)
+    rises = sp.eye_array(y.size - 1, y.size, k=1) - sp.eye_array(y.size - 1, y.size)
+    assert_close(hb.project(y, [hb.Polyhedron(rises, 0)]).x, isotonic_regression(y).x)
 
 
 def test_one_huge_row():
