@@ -14,10 +14,14 @@ from .linear.operator import as_map, aslinearoperator
 from .numerics.vectors import epsilon, gaussian
 from .resolvents.adapters import asresolvent
 from .resolvents.base import Projector, definition_of, promises
+from .resolvents.derivative import of_users
 from .spaces.base import EUCLIDEAN
 from .spaces.layout import Layout, as_point
 
 __all__ = ["CheckFailed", "check_adjoint", "check_resolvent"]
+
+# A call of a resolvent may be wrong by this many rounding errors.
+_ROUNDINGS = 10
 
 
 class CheckFailed(AssertionError):
@@ -52,6 +56,7 @@ def check_resolvent(
     - Its steps belong to one operator: J_s x = J_t((t/s)x + (1 − t/s)J_s x).
     - A `Projector` is idempotent.
     - `is_affine` and `is_entrywise` are true where they are set.
+    - `linearize`, unless it returns None, agrees with a finite difference from one side.
 
     Parameters
     ----------
@@ -114,6 +119,7 @@ def check_resolvent(
             holds = space.norm(J(share * x + (1 - share) * y, step) - mixed) <= slack
             if promises(operator, hook) and not holds:
                 raise CheckFailed(f"{hook} is set, but does not hold", x=x, y=y, step=step)
+        _check_derivative(operator, J, x, y - x, steps[trial % len(steps)], rtol)
         for s, t in itertools.permutations(steps, 2):
             defect = space.norm(J(images[s] + t / s * (x - images[s]), t) - images[s])
             if defect > slack * max(1, t / s):
@@ -121,6 +127,32 @@ def check_resolvent(
                     f"the resolvent identity fails by {defect:.3g}: a step is ignored or misplaced"
                 )
                 raise CheckFailed(message, x=x, step=s, other_step=t)
+
+
+def _check_derivative(
+    operator: Any, J: Any, x: Array, direction: Array, step: float, rtol: float
+) -> None:
+    """Compare with differences over several lengths, since some may cross a kink."""
+    if (value := operator.linearize(x.copy(), step)) is None:
+        return
+    norm, image, least = operator.space.norm, J(x, step), np.inf
+    try:
+        derivative = of_users(value, Layout(operator.space, x.shape, x.dtype), False)
+        assert derivative is not None
+        claimed = derivative(direction.ravel()).reshape(x.shape)
+    except (TypeError, ValueError) as error:
+        raise CheckFailed(str(error), x=x, step=step) from error
+    unit = norm(direction)
+    for share in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
+        for h in (share, -share):
+            noise = rtol**2 * _ROUNDINGS * (norm(x) + norm(image)) / share
+            defect = norm((J(x + h * direction, step) - image) / h - claimed)
+            if defect <= 10 * rtol**0.5 * unit + noise and noise <= unit / 10:
+                return
+            least = min(least, defect / unit) if noise <= unit / 10 else least
+    if least < np.inf:
+        message = f"linearize differs from finite differences by {least:.3g} of the direction"
+        raise CheckFailed(message, x=x, direction=direction, step=step)
 
 
 def check_adjoint(A: Any, *, trials: int = 5, rtol: float | None = None, seed: int = 0) -> None:

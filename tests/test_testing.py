@@ -46,3 +46,17 @@ def test_adjoints(rng):
     for rmatvec in (A.T.dot, None):
         with pytest.raises(CheckFailed, match="adjoint"):
             check_adjoint(LinearOperator((3, 4), A.dot, rmatvec, dtype=complex))
+
+
+@pytest.mark.parametrize(
+    ("derivative", "words"),
+    [
+        (lambda x: np.eye(x.size), "finite differences"),
+        (lambda x: np.diag(1.0 * (np.abs(x) > 1)), "finite differences"),  # ignores the step
+        (lambda x: np.eye(2), "6×6"),
+    ],
+)
+def test_a_wrong_derivative_is_found(derivative, words):
+    wrong = type("Wrong", (hb.L1,), {"linearize": lambda self, x, step: derivative(x)})
+    with pytest.raises(hb.testing.CheckFailed, match=words):
+        hb.testing.check_resolvent(wrong())

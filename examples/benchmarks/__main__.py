@@ -10,11 +10,12 @@ import os
 from functools import partial
 from pathlib import Path
 
-from . import monotone, overhead, projections
+from . import large, monotone, overhead, projections
 
 PARTS = {
     **{name: partial(projections.against_peers, name) for name in projections.FULL_SIZE},
     "qp": monotone.quadratic_programs,
+    "large": large.large_programs,
     "deblurring": monotone.deblurring,
     "overhead": overhead.overhead,
     "schemes": projections.schemes,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import scipy.sparse as sp
 
 from ..arguments import Array, Map
 from . import factor, fill, matrices
+from .cache import Cache
 from .matrices import Matrix
 
 # Eliminating a row of up to three entries adds no more entries than it removes.
@@ -52,8 +55,8 @@ class Augmented:
         )
         self._is_dense, self.cost = True, fill.Cost(dense_work / _DENSE_SPEED)
         if order > _TINY and entries < order**2 / 4:
-            ones = [np.ones(L.shape[0]) for L in blocks]
-            pattern = abs(self._quasi_definite(*self._split(1.0, np.ones(size), ones)))
+            self._assembly, self._order = _Assembly(S, blocks, self._long), Cache()
+            pattern = self._assembly.pattern()
             cost = fill.factor_cost(pattern if hermitian else pattern + pattern.T, exact=True)
             if order > _LARGEST_DENSE or cost.flops < self.cost.flops:
                 self._is_dense, self.cost = False, cost
@@ -62,38 +65,110 @@ class Augmented:
                 self.cost.flops, planar=True
             )  # the factor is smaller than the data
 
-    def solver(self, a: float, diagonal: Array, weights: Sequence[Array]) -> Map:
-        """Factor the matrix, or raise `LinAlgError`. Rows of weight 0 are left out."""
-        H, long = self._split(a, diagonal, weights)
+    def takes(self, L: Matrix) -> bool:
+        """Tell whether LᴴKL, for a K with small blocks, may be added without filling the factor."""
+        if self._is_dense:
+            return not self._is_diagonal or self._size <= _TINY
+        return bool(sp.issparse(L) and np.diff(L.indptr).max(initial=0) <= _SHORT_ROW)
+
+    def solver(self, a: float, diagonal: Array, weights: Sequence[Array], extra: Any = None) -> Map:
+        """Factor the matrix plus `extra`, or raise `LinAlgError`. Rows of weight 0 are left out."""
         if not self._is_dense:
-            if not long:
-                return factor.cholesky(H) if self._hermitian else factor.quasi_definite(H)
-            system = self._quasi_definite(H, long)
-            solve, tail = factor.quasi_definite(system), np.zeros(system.shape[0] - self._size)
-            return lambda b: solve(np.concatenate([b, tail]))[: self._size]
-        if self._is_diagonal and sum(L.shape[0] for L in long) < self._size:
-            return _woodbury(H.diagonal().real, long)
-        H = matrices.dense(H) + sum(matrices.dense(matrices.adjoint(L) @ L) for L in long)
+            return self._sparse_solver(self._assembly.matrix(a, diagonal, weights), extra)
+        if self._is_diagonal and extra is None:
+            entries, long = a * self._S.diagonal().real + diagonal, []
+            for L, w, is_long in zip(self._blocks, weights, self._long, strict=True):
+                if not is_long.all():
+                    entries += (w * ~is_long) @ matrices.squares(L)
+                long += _kept_rows(L, w * is_long)
+            if sum(L.shape[0] for L in long) < self._size:
+                return _woodbury(entries, long)
+        H = a * matrices.dense(self._S) + np.diag(diagonal)
+        for L, w in zip(self._dense_blocks, weights, strict=True):
+            H = H + sum(matrices.dense(matrices.adjoint(R) @ R) for R in _kept_rows(L, w))
+        H = H if extra is None else H + matrices.dense(extra)
         return factor.cholesky(H) if self._hermitian else factor.lu(H)
 
-    def _split(self, a: float, diagonal: Array, weights: Sequence[Array]) -> tuple[Any, list[Any]]:
-        """Return the matrix with its short rows eliminated, and the long rows times √w."""
-        H, long = a * self._S + matrices.diagonal(diagonal), []
-        for L, w, is_long in zip(self._blocks, weights, self._long, strict=True):
-            if (kept := (w > 0) & is_long).any():
-                long.append(matrices.scaled(L if kept.all() else L[kept], np.sqrt(w[kept])))
-            if (kept := (w > 0) & ~is_long).any():
-                short = matrices.scaled(L, np.sqrt(w * kept))
-                H = H + matrices.adjoint(short) @ short
-        return H, long
+    @cached_property
+    def _dense_blocks(self) -> list[Matrix]:
+        """The blocks, dense where that is faster than the overhead of a sparse product."""
+        small = [L.shape[0] * self._size**2 <= _TINY**3 for L in self._blocks]
+        return [matrices.dense(L) if s else L for L, s in zip(self._blocks, small, strict=True)]
 
-    @staticmethod
-    def _quasi_definite(H: Matrix, long: list[Matrix]) -> Matrix:
-        if not long:
-            return sp.csr_array(H)
-        L = sp.vstack([sp.csr_array(rows) for rows in long], format="csr")
-        blocks = [[sp.csr_array(H), matrices.adjoint(L)], [L, -sp.eye_array(L.shape[0])]]
-        return sp.block_array(blocks, format="csr")
+    def _sparse_solver(self, system: Matrix, extra: Any) -> Map:
+        size, tail = self._size, np.zeros(system.shape[0] - self._size)
+        if extra is not None:
+            system = system + sp.block_diag([extra, sp.csr_array((tail.size,) * 2)], format="csr")
+        if self._hermitian and not tail.size:
+            return factor.cholesky(system, order=self._order)
+        solve = factor.quasi_definite(system, self._order)
+        return lambda b: solve(np.concatenate([b, tail]))[:size]
+
+
+def _kept_rows(L: Matrix, weights: Array) -> list[Matrix]:
+    """Return the rows of positive weight, times its root, if there are any."""
+    kept = weights > 0
+    rows = L if kept.all() else L[kept]
+    return [matrices.scaled(rows, np.sqrt(weights[kept]))] if kept.any() else []
+
+
+class _Assembly:
+    """The quasi-definite matrix, with short rows eliminated and long ones times √w.
+
+    Its entries are one sparse map of (a, 1, δ, w or √w), so new weights need only one product.
+    """
+
+    def __init__(self, S: Matrix, blocks: Sequence[Matrix], long: Sequence[Array]) -> None:
+        n, S = S.shape[0], sp.coo_array(S)
+        L = sp.vstack([sp.csr_array((0, n)), *map(sp.csr_array, blocks)], format="csr")
+        self._is_long = np.concatenate([np.zeros(0, bool), *long])
+        order, lengths = n + np.count_nonzero(self._is_long), np.diff(L.indptr)
+        rows, own = np.repeat(np.arange(L.shape[0]), lengths), np.arange(order)
+        at = np.flatnonzero(self._is_long[rows])
+        place, columns = (n - 1 + np.cumsum(self._is_long))[rows[at]], L.indices[at]
+        # Each part has rows, columns, values, and the parameter that multiplies them.
+        parts: list[tuple[Any, ...]] = [
+            (S.row, S.col, S.data, 0),
+            (own[n:], own[n:], -1.0, 1),
+            (own[:n], own[:n], 1.0, 2 + own[:n]),
+            (place, columns, L.data[at], 2 + n + rows[at]),
+            (columns, place, L.data[at].conj(), 2 + n + rows[at]),
+        ]
+        for i, j in itertools.product(range(_SHORT_ROW), repeat=2):
+            short = np.flatnonzero(~self._is_long & (lengths > max(i, j)))
+            p, q = L.indptr[short] + i, L.indptr[short] + j
+            parts.append((L.indices[p], L.indices[q], L.data[p].conj() * L.data[q], 2 + n + short))
+        rows, columns, values, parameters = (
+            np.concatenate([np.broadcast_to(part[k], part[0].shape) for part in parts])
+            for k in range(4)
+        )
+        keys = rows.astype(np.int64) * order + columns
+        by_key = np.argsort(keys, kind="stable")
+        keys = keys[by_key]
+        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        self._map = sp.csr_array(
+            (values[by_key], parameters[by_key], np.append(starts, keys.size)),
+            shape=(starts.size, 2 + n + L.shape[0]),
+        )
+        rows, columns = np.divmod(keys[starts], order)
+        self._structure = (
+            columns.astype(np.intc),
+            np.searchsorted(rows, np.arange(order + 1)).astype(np.intc),
+        )
+
+    def pattern(self) -> Matrix:
+        return self._with(np.ones(self._map.shape[0]))
+
+    def matrix(self, a: float, diagonal: Array, weights: Sequence[Array]) -> Matrix:
+        w = np.concatenate([diagonal[:0], *weights])
+        parameters = np.concatenate([[a, 1], diagonal, np.where(self._is_long, np.sqrt(w), w)])
+        matrix = self._with(self._map @ parameters)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _with(self, entries: Array) -> Matrix:
+        indices, pointers = self._structure
+        return sp.csr_array((entries, indices.copy(), pointers.copy()), (pointers.size - 1,) * 2)
 
 
 def _woodbury(diagonal: Array, long: list[Matrix]) -> Map:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 import warnings
+import zlib
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
@@ -16,6 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..arguments import Array, Map
+from .cache import Cache
 from .matrices import Matrix
 from .vectors import by_parts, double
 
@@ -38,14 +40,14 @@ def cholmod() -> ModuleType | None:
     return module if hasattr(module, "analyze") else None
 
 
-def cholesky(matrix: Matrix, least_pivot: float | None = None) -> Map:
-    """Factor a Hermitian positive definite matrix.
+def cholesky(matrix: Matrix, least_pivot: float | None = None, order: Cache | None = None) -> Map:
+    """Factor a Hermitian positive definite matrix; `order` keeps the ordering for its pattern.
 
     Raises `LinAlgError` on a breakdown, or on a pivot of at most `least_pivot` if that is given.
     """
     matrix = double(matrix)
     if sp.issparse(matrix):
-        return _any_field(matrix, _bordered(matrix, partial(_sparse_cholesky, least_pivot)))
+        return _any_field(matrix, _bordered(matrix, partial(_sparse_cholesky, least_pivot, order)))
     factor = scipy.linalg.cho_factor(matrix, check_finite=False)
     _check_pivots(np.abs(np.diag(factor[0])) ** 2, least_pivot)
     return _any_field(matrix, partial(scipy.linalg.cho_solve, factor, check_finite=False))
@@ -55,7 +57,7 @@ def lu(matrix: Matrix) -> Map:
     """Factor a square matrix with partial pivoting."""
     matrix = double(matrix)
     if sp.issparse(matrix):
-        return _any_field(matrix, _superlu(matrix).solve)
+        return _any_field(matrix, _solve_of(_superlu(matrix)))
     factor = scipy.linalg.lu_factor(matrix, check_finite=False)
     return _any_field(matrix, partial(scipy.linalg.lu_solve, factor, check_finite=False))
 
@@ -64,14 +66,14 @@ def saddle(matrix: Matrix) -> Map:
     """Factor a sparse Hermitian saddle-point matrix, leaving the diagonal only where needed."""
     matrix = double(matrix)
     return _any_field(
-        matrix, _bordered(matrix, lambda block: _symmetric_lu(block, _PIVOT_THRESHOLD).solve)
+        matrix, _bordered(matrix, lambda block: _solve_of(_symmetric_lu(block, _PIVOT_THRESHOLD)))
     )
 
 
-def quasi_definite(matrix: Matrix) -> Map:
+def quasi_definite(matrix: Matrix, order: Cache | None = None) -> Map:
     """Factor a sparse matrix that needs no pivoting in any order."""
     matrix = double(matrix)
-    return _any_field(matrix, _bordered(matrix, lambda block: _symmetric_lu(block, 0.0).solve))
+    return _any_field(matrix, _bordered(matrix, partial(_unpivoted, order)))
 
 
 def _any_field(matrix: Matrix, solve: Map) -> Map:
@@ -86,39 +88,68 @@ def _check_pivots(pivots: Array, least: float | None) -> None:
 
 
 def _superlu(matrix: Matrix, **options: Any) -> Any:
-    matrix = sp.csc_array(matrix)
+    """Factor the transpose, whose transposed solve is up to twice as fast as the plain one."""
+    matrix = sp.csc_array(sp.csr_array(matrix).T)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     try:
         # With relaxed supernodes, a matrix in a banded order can take a hundred times longer.
-        return splu(matrix, relax=1, **options)
+        # Narrow panels save a third of the time, since most supernodes are narrow too.
+        return splu(matrix, relax=1, panel_size=2, **options)
     except (RuntimeError, SystemError) as error:
         # SuperLU reports exhausted memory in several wordings, and singularity in one.
         kind = np.linalg.LinAlgError if "singular" in str(error) else MemoryError
         raise kind(str(error)) from error
 
 
-def _symmetric_lu(matrix: Matrix, threshold: float) -> Any:
+def _solve_of(factor: Any) -> Map:
+    return lambda b: factor.solve(b, "T")
+
+
+def _pattern(matrix: Matrix) -> tuple[bytes, int]:
+    return matrix.indptr.tobytes(), zlib.crc32(np.ascontiguousarray(matrix.indices).data)
+
+
+def _unpivoted(order: Cache | None, matrix: Matrix) -> Map:
+    known: list[Array] = order.get("order", list, _pattern(matrix)) if order else []
+    if not known:
+        factor = _symmetric_lu(matrix, 0.0)
+        known += np.argsort(factor.perm_c), factor.perm_c.copy()
+        return _solve_of(factor)
+    old, new = known
+    rows = matrix[old]
+    rows.indices, rows.has_sorted_indices = new[rows.indices], False
+    solve = _solve_of(_symmetric_lu(rows, 0.0, "NATURAL"))
+    return lambda b: solve(b[old])[new]
+
+
+def _symmetric_lu(matrix: Matrix, threshold: float, ordering: str = "MMD_AT_PLUS_A") -> Any:
     return _superlu(
         matrix,
-        permc_spec="MMD_AT_PLUS_A",
+        permc_spec=ordering,
         diag_pivot_thresh=threshold,
         options={"SymmetricMode": True},
     )
 
 
-def _sparse_cholesky(least_pivot: float | None, matrix: Matrix) -> Map:
+def _sparse_cholesky(least_pivot: float | None, order: Cache | None, matrix: Matrix) -> Map:
     library = cholmod() if matrix.shape[0] >= _CHOLMOD_FROM else None
     if library is None:
+        if least_pivot is None:
+            return _unpivoted(order, matrix)
         factor = _symmetric_lu(matrix, 0.0)
-        if least_pivot is not None:
-            on_diagonal = factor.perm_r == factor.perm_c
-            _check_pivots(factor.U.diagonal() * on_diagonal.all(), least_pivot)
-        return factor.solve
+        on_diagonal = factor.perm_r == factor.perm_c
+        _check_pivots(factor.U.diagonal() * on_diagonal.all(), least_pivot)
+        return _solve_of(factor)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", library.CholmodWarning)
             # The default also tries METIS, which takes longer than the whole factorisation.
-            factor = library.cholesky(sp.csc_matrix(matrix), ordering_method="amd")
+            columns = sp.csc_matrix(matrix)
+            if order is None:
+                factor = library.cholesky(columns, ordering_method="amd")
+            else:
+                analyse = partial(library.analyze, columns, ordering_method="amd")
+                factor = order.get("symbolic", analyse, _pattern(matrix)).cholesky(columns)
     except (library.CholmodOutOfMemoryError, library.CholmodTooLargeError) as error:
         raise MemoryError(str(error)) from error
     except library.CholmodNotPositiveDefiniteError as error:

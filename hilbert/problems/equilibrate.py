@@ -27,10 +27,10 @@ from ..resolvents.prepared import (
     Prepared,
     Steepness,
     pieces_of,
-    rows,
 )
 from ..resolvents.terms import evaluated
 from ..spaces.layout import Layout
+from .pieces import in_pieces, with_rows
 from .problem import Problem
 
 # Weights within this factor of each other make little difference to a scheme. So they are left
@@ -105,15 +105,9 @@ def units_of(problem: Problem) -> Array:
 
 def _shown(problem: Problem) -> list[Any]:
     """Return the terms with linear maps, also those that a projector solves with."""
-    shown: list[Any] = []
-    for piece in (piece for term in problem.terms for piece in pieces_of(term)):
-        if isinstance(piece, AffineTerm | ComposedTerm):
-            shown.append(piece)
-        elif getattr(piece, "equations", None) and not problem.is_flat:
-            A, X = piece.equations.system.map, problem.layout
-            zero = 0 * A.forward(np.zeros(math.prod(X.shape), X.dtype))
-            shown.append(rows(A, zero.real, zero.real, X, zero.dtype))
-    return shown
+    terms = problem.terms if problem.is_flat else with_rows(in_pieces(problem)).terms
+    pieces = [piece for term in terms for piece in pieces_of(term)]
+    return [piece for piece in pieces if isinstance(piece, AffineTerm | ComposedTerm)]
 
 
 def equilibrated(problem: Problem, always: bool = False) -> Problem:

@@ -1,8 +1,9 @@
-"""A problem with stored matrices as 0 ∈ Sx + c + LᴴBLx, in equilibrated units."""
+"""A problem as 0 ∈ Gx + LᴴBLx, with a single-valued G, in equilibrated units."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,82 +12,42 @@ import numpy as np
 from ..arguments import Array, Map
 from ..numerics import matrices
 from ..numerics.augmented import Augmented
+from ..numerics.fill import Cost
 from ..numerics.vectors import double
-from ..resolvents.guards import labelled
 from ..resolvents.prepared import AffineTerm, ComposedTerm, Pair, Prepared, Steepness
 from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
+from .block import Block, block_of
 from .equilibrate import admitted, is_stored, units_of
 from .nearest import with_distance_term
-from .pieces import in_pieces
+from .pieces import in_pieces, with_rows
 from .polyhedron import merged
 from .problem import Problem
+from .tabulate import tabulated
 
-# An equation is always active, so it weighs more than other rows; a row with no bounds never is.
-_EQUATION, _UNBOUNDED = 1e3, 1e-6
+# A run factors several times, so a factor of a few seconds is the most that pays.
+_MOST_FLOPS = 2e10
+# A factor of F flops takes about as long as ∛F/20 solves with it.
+_FLOPS_ROOT_PER_SOLVE = 20
 # Rounding can make the matrix indefinite. Its diagonal then grows by these shares in turn.
 _SHIFTS = 1e-14, 1e-11, 1e-8, 1e-5
 
 
-def graph_of(problem: Problem) -> Graph | None:
-    """Return the graph form, if every map is stored and every resolvent has a diagonal metric."""
+def graph_of(problem: Problem, stored: bool = True) -> Graph | None:
+    """Return the graph form, if every resolvent has a diagonal metric.
+
+    With `stored`, G must be affine and every map a matrix.
+    """
     if not problem.layout.is_serial:
         return None
-    problem = merged(with_distance_term(in_pieces(problem)))
+    problem = in_pieces(problem)
+    problem = merged(with_distance_term(problem if stored else tabulated(with_rows(problem))))
     layouts = [t.codomain for t in problem.composed] + [problem.layout] * bool(problem.resolvents)
     fields = {Y.dtype.kind for Y in [problem.layout, *layouts]}
-    if problem.forward or len(fields) > 1 or any(Y.weights is None for Y in layouts):
+    if len(fields) > 1 or any(Y.weights is None for Y in layouts):
         return None
-    return Graph(problem) if all(map(is_stored, problem.terms)) else None
-
-
-@dataclass(frozen=True)
-class _Block:
-    """One resolvent, and its rows of the graph: ỹ = root·Lx."""
-
-    B: Prepared
-    layout: Layout
-    label: str
-    matrix: Any  # root·L·d, or its diagonal if L is the identity
-    root: Array
-    span: slice
-
-    def steps(self, steps: Array) -> Any:
-        """Return the steps in B's own metric that go with these in the units of the graph."""
-        assert self.layout.weights is not None
-        own = (steps[self.span] * self.layout.weights / self.root**2).reshape(self.layout.shape)
-        if self.B.is_coarse:  # a level must be one number, not several that differ by rounding
-            own = own.astype(np.float32).astype(float)
-        return (
-            own if self.B.groups and own.size and np.ptp(own) > 0 else float(own.max(initial=0.0))
-        )
-
-    @cached_property
-    def bounds(self) -> list[Array] | None:
-        if self.B.bounds is None or self.layout.dtype.kind == "c":
-            return None
-        return [np.broadcast_to(b, self.layout.shape).ravel() * self.root for b in self.B.bounds]
-
-    @cached_property
-    def products(self) -> tuple[Map, Map]:
-        if self.matrix.ndim == 1:
-            return (partial(np.multiply, self.matrix),) * 2
-        return matrices.products(self.matrix)
-
-    def unscaled(self, y: Array) -> Array:
-        return (y[self.span] / self.root).reshape(self.layout.shape)
-
-    def resolvent(self, steps: Array) -> Map:
-        if (bounds := self.bounds) is not None:
-            return lambda w: np.minimum(np.maximum(w[self.span], bounds[0]), bounds[1])
-        resolve, own, dtype = (
-            labelled(self.B.resolve, self.label),
-            self.steps(steps),
-            self.layout.dtype,
-        )
-        return lambda w: (
-            resolve(self.unscaled(w).astype(dtype, copy=False), own).ravel() * self.root
-        )
+    declines = stored and (problem.forward or not all(map(is_stored, problem.terms)))
+    return None if declines else Graph(problem)
 
 
 class Graph:
@@ -106,45 +67,53 @@ class Graph:
 
         affine = [term for term in problem.terms if isinstance(term, AffineTerm)]
         self._c = self.d * sum((term.c for term in affine), np.zeros(self.columns, self.dtype))
+        self.is_gradient, self.forward = all(t.is_gradient for t in affine), problem.forward
+        self._free = [term for term in affine if not is_stored(term)]
+        affine = [term for term in affine if is_stored(term)]
         self._S = matrices.diagonal(np.zeros(self.columns))
         for term in affine:
             if term.S is not None:
                 self._S = self._S + matrices.scaled(double(term.S.matrix()), self.d, self.d)
         self._A = [matrices.scaled(double(t.A.matrix()), columns=self.d) for t in affine if t.A]
-        self._is_gradient = all(term.is_gradient for term in affine)
         self.is_curved = bool(self._A) or bool(abs(self._S).sum())
+        self._diagonal = np.abs(self._S.diagonal())
+        self._diagonal += sum(np.ones(A.shape[0]) @ matrices.squares(A) for A in self._A)
         self._products = [matrices.products(A) for A in self._A]
         self._times_S = matrices.products(self._S)[0]
         if matrices.is_diagonal(self._S):
             self._times_S = partial(np.multiply, self._S.diagonal())
 
-        self._blocks: list[_Block] = []
-        self._places = [i for i, t in enumerate(problem.terms) if not isinstance(t, AffineTerm)]
+        self._places = [
+            i for i, t in enumerate(problem.terms) if isinstance(t, Prepared | ComposedTerm)
+        ]
+        self.blocks: list[Block] = []
         self.rows = 0
         for place in self._places:
-            self._blocks.append(self._block(problem.terms[place]))
-            self.rows = self._blocks[-1].span.stop
-        self.called = [block.B for block in self._blocks if block.bounds is None]
-        self.root = np.concatenate([np.empty(0), *(block.root for block in self._blocks)])
-        stored = [
-            matrices.diagonal(b.matrix) if b.matrix.ndim == 1 else b.matrix for b in self._blocks
-        ]
-        self._system = Augmented(self._S, stored + self._A, self._is_gradient)
-        self.cost = self._system.cost
+            self.blocks.append(block_of(problem.terms[place], user, self.layout, self.d, self.rows))
+            self.rows = self.blocks[-1].span.stop
+        self.called = [block.B for block in self.blocks if block.bounds is None]
+        self.root = np.concatenate([np.empty(0), *(block.root for block in self.blocks)])
+        self._stored = [block for block in self.blocks if block.matrix is not None]
+        stored = [matrices.diagonal(b.matrix) if b.is_direct else b.matrix for b in self._stored]
+        self.system = Augmented(self._S, stored + self._A, all(t.is_gradient for t in affine))
+        self.is_stored = len(stored) == len(self.blocks) and not (self._free or self.forward)
+        self.cost: Cost = self.system.cost
+        self.has_factor = self.cost.cheap or self.cost.flops <= _MOST_FLOPS
+        self.factor_work = self.cost.flops ** (1 / 3) / _FLOPS_ROOT_PER_SOLVE  # in solves with it
 
-    def _block(self, term: Any) -> _Block:
-        is_composed = isinstance(term, ComposedTerm)
-        B, Y = (term.B, term.codomain) if is_composed else (term, self.problem.layout)
-        L = matrices.scaled(double(term.L.matrix()), columns=self.d) if is_composed else self.d
-        squares = matrices.squares(L) @ np.ones(self.columns) if is_composed else L**2
-        weights = Y.weights / admitted(squares * Y.weights, [B], Y)
-        if B.bounds is not None:
-            lower, upper = (np.broadcast_to(bound, Y.shape).ravel() for bound in B.bounds)
-            weights[lower == upper] *= _EQUATION
-            weights[np.isinf(lower) & np.isinf(upper)] *= _UNBOUNDED
-        root, span = np.sqrt(weights), slice(self.rows, self.rows + weights.size)
-        matrix = matrices.scaled(L, root) if is_composed else L * root
-        return _Block(B, Y, term.label * is_composed, matrix, root, span)
+    @property
+    def least_curvature(self) -> float:
+        """The least diagonal entry of the stored part of S."""
+        return float(self._diagonal.min())
+
+    @cached_property
+    def unit_weights(self) -> Array:
+        """The weights that undo the extra weight of equations."""
+        weights = np.ones(self.rows)
+        for block in self.blocks:
+            if block.bounds is not None:
+                weights[block.span] = 1 / np.maximum(block.squares, 1)
+        return weights
 
     def scaled(self, x: Array) -> Array:
         """Return a user's point in the units of the graph."""
@@ -157,7 +126,7 @@ class Graph:
         Among entrywise ones, each entry comes from the one that holds it back most.
         """
         own = sorted(
-            (block for block in self._blocks if block.matrix.ndim == 1),
+            (block for block in self.blocks if block.is_direct),
             key=lambda block: (block.B.groups is None, not block.B.is_set),
         )
         point = own[0].unscaled(y) if own else (x * self.d).reshape(self.layout.shape)
@@ -174,43 +143,72 @@ class Graph:
         return point
 
     def gradient(self, x: Array) -> Array:
-        """Return Sx + c."""
-        total = self._times_S(x) + self._c
+        """Return Gx."""
+        return self.linear(x) + (self._c + self.evaluated(x) if self.forward else self._c)
+
+    def linear(self, x: Array) -> Array:
+        """Return Sx, the linear part of the affine terms."""
+        total = self._times_S(x)
         for forward, backward in self._products:
             total += backward(forward(x))
-        return total
+        return total + self.unstored(x) if self._free else total
+
+    def unstored(self, x: Array) -> Any:
+        """Return the part of Sx that is known only by products."""
+        return self.d * sum(term.linear(self.d * x) for term in self._free)
+
+    def evaluated(self, x: Array) -> Array:
+        """Return the sum of the forward terms."""
+        user = self.problem.layout
+        point = (x * self.d).reshape(user.shape).astype(user.dtype, copy=False)
+        total: Any = sum(double(term.apply(point)) for term in self.forward)
+        return self.d * user.apply_metric(total).ravel()
 
     def apply(self, x: Array) -> Array:
         """Return Lx."""
-        return np.concatenate([x[:0], *(block.products[0](x) for block in self._blocks)])
+        return np.concatenate([x[:0], *(block.products[0](x) for block in self.blocks)])
 
     def adjoint(self, y: Array) -> Array:
         """Return Lᴴy."""
         total = np.zeros(self.columns, self.dtype)
-        for block in self._blocks:
+        for block in self.blocks:
             total += block.products[1](y[block.span])
         return total
 
     def resolvent(self, steps: Array) -> Map:
         """Return the resolvent of B, with a step for each row."""
-        calls = [block.resolvent(steps) for block in self._blocks]
+        calls = [block.resolvent(steps) for block in self.blocks]
         return lambda w: np.concatenate([w[:0], *(call(w) for call in calls)])
+
+    def blockwise(self, maps: Sequence[Map], y: Array) -> Array:
+        """Apply one map to the rows of each block."""
+        parts = (f(y[block.span]) for f, block in zip(maps, self.blocks, strict=True))
+        return np.concatenate([y[:0], *parts])
 
     def pooled(self, squares: Array) -> Array:
         """Return squared sizes, one for each row, made equal where rows must share a step."""
-        return np.concatenate([admitted(squares[b.span], [b.B], b.layout) for b in self._blocks])
+        return np.concatenate([admitted(squares[b.span], [b.B], b.layout) for b in self.blocks])
 
     def pairs(self, w: Array, y: Array, step: float, weights: Array) -> list[Any]:
         """Return the pair of each term of the problem, for y = J(w)."""
         found: list[Any] = [None] * len(self.problem.terms)
-        for place, block in zip(self._places, self._blocks, strict=True):
+        for place, block in zip(self._places, self.blocks, strict=True):
             steps = block.steps(step / weights)
             found[place] = Pair(block.unscaled(y), block.unscaled(w - y) / steps, steps)
         return found
 
+    def duals(self, terms: list[Any], pairs: Any) -> Array:
+        """Return v for the rows that belong to these terms, and 0 for the others."""
+        known = {id(getattr(A, "B", A)): pair for A, pair in zip(terms, pairs, strict=True)}
+        v = np.zeros(self.rows, self.dtype)
+        for block in self.blocks:
+            if (pair := known.get(id(block.B))) is not None:
+                v[block.span] = block.layout.apply_metric(pair.dual).ravel() / block.root
+        return v
+
     def steepness(self) -> Steepness:
         """Return the typical curvature and slope of the whole sum."""
-        known = [block.B.steepness() for block in self._blocks if not block.B.is_set]
+        known = [block.B.steepness() for block in self.blocks if not block.B.is_set]
         bending = np.sqrt(matrices.squares(self._S) @ np.ones(self.columns))
         for A in self._A:
             bending += matrices.squares(A).T @ np.ones(A.shape[0])
@@ -221,24 +219,20 @@ class Graph:
         """Return a guess at the length of the solution, from the start and the bounds."""
         x = self.scaled(self.problem.x)
         found = [EUCLIDEAN.norm(x)]
-        for block in self._blocks:
+        for block in self.blocks:
             if block.bounds is not None and block.root.size:
-                rows = matrices.squares(block.matrix)
-                rows = rows if rows.ndim == 1 else rows @ np.ones(self.columns)
-                nearest = np.clip(0, *block.bounds)
+                rows, nearest = block.squares, np.clip(0, *block.bounds)
                 found.append(EUCLIDEAN.norm(nearest / np.sqrt(np.where(rows > 0, rows, 1))))
         return max(found)
 
-    def solver(self, step: float, proximal: float, rows: Array) -> Map:
-        """Return the solve with step·S + proximal + Lᴴ·diag(rows)·L."""
-        weights = [rows[block.span] for block in self._blocks]
+    def solver(self, step: float, proximal: Any, rows: Array, extra: Any = None) -> Map:
+        """Return the solve with the stored part of step·S + proximal + Lᴴ·diag(rows)·L + extra."""
+        weights = [rows[block.span] for block in self._stored]
         weights += [np.full(A.shape[0], step) for A in self._A]
-        bending = step * np.abs(self._S.diagonal())
-        for A in self._A:
-            bending += step * (matrices.squares(A).T @ np.ones(A.shape[0]))
+        bending = step * self._diagonal
         for shift in _SHIFTS:
             try:
-                return self._system.solver(step, proximal + shift * bending, weights)
+                return self.system.solver(step, proximal + shift * bending, weights, extra)
             except np.linalg.LinAlgError:
                 continue
         raise ValueError("the quadratic terms are not positive semidefinite")

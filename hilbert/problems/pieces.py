@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..arguments import Array
 from ..resolvents.guards import blaming, named
-from ..resolvents.prepared import AffineTerm, ComposedTerm, Pair, Prepared, Term, pieces_of
+from ..resolvents.prepared import AffineTerm, ComposedTerm, Pair, Prepared, Term, pieces_of, rows
 from ..spaces.layout import Layout
 from .problem import Problem
 
@@ -21,6 +24,21 @@ def opened(problem: Problem) -> Problem:
 def in_pieces(problem: Problem, wanted: Callable[[Any], object] = bool) -> Problem:
     """Replace the wanted terms by their affine parts, their rows and what is left."""
     return _replaced(problem, lambda term: _relabelled(term, pieces_of) if wanted(term) else [term])
+
+
+def with_rows(problem: Problem) -> Problem:
+    """Replace each projector that solves equations by those equations."""
+
+    def split(term: Any) -> list[Term]:
+        if getattr(term, "equations", None) is None:
+            return [term]
+        (system, b), X = term.equations, problem.layout
+        zero = 0 * system.map.forward(np.zeros(math.prod(X.shape), X.dtype))
+        target = zero if b is None else zero + b
+        dtype = np.result_type(X.dtype, 1j if target.dtype.kind == "c" else 1.0)
+        return [replace(rows(system.map, target, target, X, dtype), label=term.label)]
+
+    return _replaced(problem, split)
 
 
 def parts_of(term: Term) -> list[Term]:

@@ -9,10 +9,11 @@ from functools import partial
 from typing import Any
 
 from ..arguments import Array, describe, positive
-from ..objects import Constructed, cache_of, construct, insides_of, recipe_of, still_holds
+from ..objects import Constructed, cache_of, construct, insides_of, owner, recipe_of, still_holds
 from ..spaces.base import EUCLIDEAN, Space, as_space
 from ..spaces.layout import Layout, admits, as_point
-from .guards import affine_set, blaming, by_levels, guarded, named
+from .derivative import Linearization
+from .guards import affine_set, blaming, by_levels, derivative_of, guarded, named
 from .prepared import Prepared, each_entry
 
 _HOOKS, _METHODS = ("is_affine", "is_entrywise"), ("resolve", "project")
@@ -21,7 +22,7 @@ _HOOKS, _METHODS = ("is_affine", "is_entrywise"), ("resolve", "project")
 class Resolvent(ABC):
     """A maximally monotone operator A, known by its resolvent (Id + step·A)⁻¹.
 
-    A subclass defines `resolve` and nothing else; it need not call this constructor.
+    A subclass defines `resolve`, and `linearize` if it can; it need not call this constructor.
 
     Parameters
     ----------
@@ -50,6 +51,15 @@ class Resolvent(ABC):
     @abstractmethod
     def resolve(self, x: Array, step: float = 1.0) -> Array:
         """Return (Id + step·A)⁻¹x; for A = ∂f, the minimiser of step·f(y) + ½‖y − x‖²."""
+
+    def linearize(self, x: Array, step: float = 1.0) -> Any:
+        """Return a generalised derivative of `resolve` at x, or None if there is none.
+
+        It acts on the flattened point, and may be anything that `aslinearoperator` takes. At a
+        kink, the derivative from either side will do. With it, "auto" can finish by Newton's
+        method; a missing or wrong one costs only time.
+        """
+        return None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -112,11 +122,32 @@ class Builtin(Entry, Resolvent):
 
     def resolve(self, x: Any, step: float = 1.0) -> Any:
         """Return (Id + step·A)⁻¹x."""
-        step, definition = positive(step, "step"), definition_of(self)
-        point, layout = as_point(x, "x", self.space, definition.is_complex, movable=True)
-        key = layout.key, layout.dtype
-        prepared = cache_of(self).get("prepared", partial(_as_defined, self, layout), key)
+        step, (prepared, point, layout) = positive(step, "step"), _at_point(self, x)
         return layout.export(prepared.resolve(point, step), x)
+
+    def linearize(self, x: Any, step: float = 1.0) -> Any:
+        """Return a generalised derivative of `resolve` at x, as a `LinearOperator`.
+
+        It is None for distributed points, and if `resolve` or `project` alone is overridden.
+        """
+        if runs_own_code(self) and not _has_own_derivative(self):
+            return None
+        step, (prepared, point, layout) = positive(step, "step"), _at_point(self, x)
+        found = prepared.derivative(point, step) if layout.is_serial else None
+        return found and Linearization(found, layout)
+
+
+def _at_point(operator: Builtin, x: Any) -> tuple[Prepared, Array, Layout]:
+    is_complex = definition_of(operator).is_complex
+    point, layout = as_point(x, "x", operator.space, is_complex, movable=True)
+    build = partial(_as_defined, operator, layout)
+    return cache_of(operator).get("prepared", build, (layout.key, layout.dtype)), point, layout
+
+
+def _has_own_derivative(operator: Any) -> bool:
+    """Tell whether a user has written `linearize`, and not replaced `resolve` since."""
+    written = owner(operator, "linearize") not in (None, Resolvent, Builtin)
+    return written and still_holds(operator, "linearize", *_METHODS)
 
 
 class BuiltinSet(Builtin, Projector):
@@ -171,6 +202,8 @@ def prepare(operator: Any, layout: Layout, label: str = "") -> Any:
     if projects and not term.is_flat and term.parts is None and promises(operator, "is_affine"):
         term = affine_set(term.resolve, layout)
     entrywise = promises(operator, "is_entrywise")
+    if own and _has_own_derivative(operator):
+        term = replace(term, derivative=derivative_of(operator.linearize, layout, entrywise))
     return named(term, label, is_set=projects, is_entrywise=entrywise, operator=operator)
 
 

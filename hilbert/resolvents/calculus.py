@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -27,6 +27,7 @@ from .base import (
     prepare,
     promises,
 )
+from .derivative import Derivative, of_blocks
 from .prepared import AffineTerm, Prepared, ResolventMap, Steepness, Term, pieces_of
 
 
@@ -65,12 +66,15 @@ def _changed(
     return _derived(recipe, operator.space, definition, [operator], sets)
 
 
-def _like(A: Prepared, resolve: ResolventMap, steepness: Any, pieces: Any = None) -> Prepared:
+def _like(
+    A: Prepared, resolve: ResolventMap, derivative: Any, steepness: Any, pieces: Any = None
+) -> Prepared:
     """Return a record as accurate as A's, whose steepness is a function of A's."""
     return Prepared(
         resolve, is_entrywise=A.is_entrywise, is_affine=A.is_affine, noise=A.noise, label=A.label,
         groups=A.groups, is_coarse=A.is_coarse, is_nested=A.is_nested and pieces is not None,
-        pieces=pieces, steepness=lambda: Steepness(*steepness(*A.steepness())),
+        pieces=pieces, derivative=derivative,
+        steepness=lambda: Steepness(*steepness(*A.steepness())),
     )  # fmt: skip
 
 
@@ -89,7 +93,13 @@ def _times(A: Any, layout: Layout, c: float) -> Any:
         S, rows = A.S and combination([c], [A.S]), A.A and combination([c**0.5], [A.A])
         return replace(A, c=c * A.c, S=S, A=rows)
     pieces = A.pieces and (lambda: [_times(piece, layout, c) for piece in A.pieces()])
-    return _like(A, lambda x, step: A.resolve(x, step * c), lambda a, b: (c * a, c * b), pieces)
+    return _like(
+        A,
+        lambda x, step: A.resolve(x, step * c),
+        lambda x, step: A.derivative(x, step * c),
+        lambda curvature, slope: (c * curvature, c * slope),
+        pieces,
+    )
 
 
 def translate(operator: Any, v: Any) -> Resolvent:
@@ -112,17 +122,26 @@ def plus_identity(A: Prepared, layout: Layout, weight: float, center: Array) -> 
     """Return the record of x ↦ Ax + weight·(x − center)."""
     center = layout.fit(center.astype(layout.dtype, copy=False), "center")
 
-    def resolve(x: Array, step: Any) -> Array:
+    def arguments(x: Array, step: Any) -> tuple[Array, Any]:
         share = step * weight
         x += share * center
         x *= 1 / (1 + share)
-        return A.resolve(x, step / (1 + share))
+        return x, step / (1 + share)
+
+    def resolve(x: Array, step: Any) -> Array:
+        return A.resolve(*arguments(x, step))
+
+    def derivative(x: Array, step: Any) -> Derivative | None:
+        J = A.derivative(*arguments(x, step))
+        return J and J.scaled(1.0, 1 / (1 + step * weight))
 
     def pieces() -> list[Term]:
         return [*pieces_of(A), distance(layout, weight, center)]
 
     shown = pieces if layout.has_metric else None
-    return _like(A, resolve, lambda curvature, slope: (curvature + weight, slope), shown)
+    return _like(
+        A, resolve, derivative, lambda curvature, slope: (curvature + weight, slope), shown
+    )
 
 
 def distance(layout: Layout, weight: float, center: Array) -> AffineTerm:
@@ -143,11 +162,16 @@ def _plus_constant(A: Prepared, layout: Layout, c: Array) -> Prepared:
         x -= step * c
         return A.resolve(x, step)
 
+    def derivative(x: Array, step: Any) -> Derivative | None:
+        return A.derivative((x - step * c).astype(x.dtype), step)
+
     def pieces() -> list[Term]:
         return [*pieces_of(A), AffineTerm(layout.apply_metric(double(c)).flatten())]
 
     shown = pieces if layout.has_metric else None
-    return _like(A, resolve, lambda curvature, slope: (curvature, slope + layout.norm(c)), shown)
+    return _like(
+        A, resolve, derivative, lambda curvature, slope: (curvature, slope + layout.norm(c)), shown
+    )
 
 
 def inverse(operator: Any) -> Resolvent:
@@ -160,7 +184,13 @@ def _inverted(A: Prepared, layout: Layout) -> Prepared:
         x -= step * A.resolve((x / step).astype(x.dtype, copy=False), 1 / step)
         return x
 
-    return _like(A, resolve, lambda curvature, slope: (curvature and 1 / curvature, 0.0))
+    def derivative(x: Array, step: Any) -> Derivative | None:
+        J = A.derivative((x / step).astype(x.dtype, copy=False), 1 / step)
+        return J and J.scaled(step, 1 / step).complement()
+
+    return _like(
+        A, resolve, derivative, lambda curvature, slope: (curvature and 1 / curvature, 0.0)
+    )
 
 
 def reflection(operator: Any) -> Callable[..., Array]:
@@ -206,11 +236,20 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
         parts = zip(blocks, space.split(np.broadcast_to(0, layout.shape)), labels, strict=True)
         terms = [prepare(A, Layout(A.space, x.shape, layout.dtype), name) for A, x, name in parts]
 
-        def resolve(x: Array, step: Any) -> Array:
+        def each(x: Array, step: Any) -> Iterator[tuple[Prepared, Array, Any]]:
             steps = space.split(step) if np.ndim(step) else [step] * len(terms)
             for A, part, own in zip(terms, space.split(x), steps, strict=True):
-                part[...] = A.resolve(part, own if A.groups else float(np.max(own)))
+                yield A, part, own if A.groups else float(np.max(own))
+
+        def resolve(x: Array, step: Any) -> Array:
+            for A, part, own in each(x, step):
+                part[...] = A.resolve(part, own)
             return x
+
+        def derivative(x: Array, step: Any) -> Derivative | None:
+            found: list[Any] = [A.derivative(part, own) for A, part, own in each(x, step)]
+            sizes = [part.size for part in space.split(x)]
+            return of_blocks(found, sizes) if all(found) else None
 
         def groups() -> Array:
             labels, first = np.empty(layout.shape, int), 0
@@ -223,6 +262,7 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
             resolve,
             is_affine=all(A.is_affine for A in terms),
             groups=None if layout.weights is None else groups,
+            derivative=derivative,
             is_coarse=any(A.is_coarse for A in terms),
             noise=lambda: max(A.noise() for A in terms),
         )

@@ -85,7 +85,9 @@ def solution_set(
         return [replace(term, B=replace(term.B, precision=precision))]
 
     known: dict[str, Any] = {"equations": equations, "noise": noise, "precision": precision}
-    parallel = subspace(projector(None), pieces=pieces if system.is_stored else None, **known)
+    parallel = subspace(
+        projector(None), layout, pieces=pieces if system.is_stored else None, **known
+    )
     return parallel if b is None else replace(parallel, resolve=projector(b))
 
 
@@ -102,7 +104,7 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
         if A.matrix() is None:
             system.rows(layout.dtype, b)  # finds a wrong adjoint before any iteration
         solutions = solution_set(EquationForm(system, b), layout, precision, options)
-        return complemented(solutions) if span else solutions
+        return complemented(solutions, layout) if span else solutions
 
     def prepare(layout: Layout) -> Prepared:
         A.check_domain(layout)
@@ -111,17 +113,25 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
         if layout.weights is None or options.preconditioner is not None:
             return own
 
-        def project(x: Array, step: Any) -> Array:
+        def at(step: Any) -> Prepared:
             nonlocal last
             if isinstance(step, float) or np.ndim(step) == 0:
-                return own.resolve(x, 1.0)
+                return own
             factors = layout.largest(step) / step
             if layout.total(not np.allclose(factors, last[0], rtol=1e-13, atol=0)):
                 last = factors, in_metric(layout.reweighted(factors), Cache())
-            return last[1].resolve(x, 1.0)
+            return last[1]
 
-        parallel = project if own.is_linear else own.parallel
-        return replace(own, resolve=project, parallel=parallel, groups=each_entry(layout))
+        def project(x: Array, step: Any) -> Array:
+            return at(step).resolve(x, 1.0)
+
+        return replace(
+            own,
+            resolve=project,
+            parallel=project if own.is_linear else own.parallel,
+            derivative=lambda x, step: at(step).derivative(x, 1.0),
+            groups=each_entry(layout),
+        )
 
     return Definition(
         prepare, A.dims, is_complex, True, b is not None, rows=None if span else A.codomain

@@ -46,8 +46,8 @@ def complement(U: Projector) -> Flat:
         base = prepare(U, layout)
         if not base.is_linear:  # a subclass has its own projector
             noise = projector_noise(base.resolve, layout, "only a subspace has a complement: {}")
-            base = subspace(base.resolve, noise=lambda: noise)
-        return complemented(base)
+            base = subspace(base.resolve, layout, noise=lambda: noise)
+        return complemented(base, layout)
 
     definition = replace(definition_of(U), prepare=prepared, distributes=True, rows=None)
     return _Derived(partial(complement, U), U.space, definition)
@@ -69,14 +69,16 @@ def translate(C: Projector, v: Any) -> Flat:
     return moved
 
 
-def complemented(U: Prepared) -> Prepared:
+def complemented(U: Prepared, layout: Layout) -> Prepared:
     """Return the record of U^⊥."""
 
     def project(x: Array, step: float) -> Array:
         x -= U.resolve(x.copy(), step)
         return x
 
-    return U.complement or subspace(project, complement=U, noise=U.noise, precision=U.precision)
+    return U.complement or subspace(
+        project, layout, complement=U, noise=U.noise, precision=U.precision
+    )
 
 
 def translated(A: Any, layout: Layout, v: Array) -> Any:
@@ -105,6 +107,7 @@ def translated(A: Any, layout: Layout, v: Array) -> Any:
     return replace(
         A,
         resolve=resolve,
+        derivative=lambda x, step: A.derivative((x - shift).astype(x.dtype), step),
         equations=equations,
         parts=each(A.parts),
         pieces=each(A.pieces),

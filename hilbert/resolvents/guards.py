@@ -15,7 +15,8 @@ from ..arguments import Array
 from ..numerics.vectors import all_finite, epsilon
 from ..progress import EPS
 from ..spaces.layout import Layout
-from .prepared import Prepared, ResolventMap
+from .derivative import Derivative, of_users
+from .prepared import Prepared, ResolventMap, subspace
 
 # A few calls of an exact projector leave a relative defect of up to this many machine epsilons.
 _ROUNDING = 50
@@ -61,6 +62,24 @@ def by_levels(resolve: ResolventMap, layout: Layout) -> ResolventMap:
     return call
 
 
+def derivative_of(linearize: Callable[[Array, float], Any], layout: Layout, entrywise: bool) -> Any:
+    """Return a user's `linearize` as a record holds it, also for an array of steps."""
+
+    def call(x: Array, step: Any) -> Derivative | None:
+        if np.ndim(step) == 0:
+            return of_users(linearize(x, step), layout, entrywise)
+        levels = np.unique(step)
+        found: list[Any] = [call(x.copy(), float(level)) for level in levels]
+        if any(J is None for J in found):
+            return None
+        parts = [J.scaled(step == level) for J, level in zip(found, levels, strict=True)]
+        if all(J.free is None and J.matrix is None and not J.low_rank for J in parts):
+            return Derivative(sum(J.diagonal for J in parts))
+        return Derivative(free=lambda d: np.sum([J(d) for J in parts], axis=0))
+
+    return call
+
+
 def projector_noise(
     project: ResolventMap, layout: Layout, fault: str, precision: float = EPS
 ) -> float:
@@ -99,7 +118,7 @@ def affine_set(project: ResolventMap, layout: Layout) -> Prepared:
 
     fault = "is_affine is set, but x ↦ Px − P0 is no orthogonal projector: {}"
     noise = cache(lambda: projector_noise(parallel, layout, fault))
-    return Prepared(project, is_set=True, is_affine=True, parallel=parallel, noise=noise)
+    return replace(subspace(parallel, layout, noise=noise), resolve=project)
 
 
 def named(term: Any, label: str, **changes: Any) -> Prepared:

@@ -20,6 +20,7 @@ from ..numerics.vectors import as_real, double, epsilon
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout
 from .base import Builtin, Definition
+from .derivative import Derivative, of_linear
 from .prepared import AffineTerm, Prepared, Steepness, each_entry
 
 # Matrices are often semidefinite only to the digits that were printed, or to single precision.
@@ -58,7 +59,7 @@ class _AffineMap:
         constant, local = self._constant(layout), Cache()
         W = layout if self._is_gradient else Layout(EUCLIDEAN, layout.shape)
 
-        def resolve(x: Array, step: Any) -> Array:
+        def resolve(x: Array, step: Any, constant: Any = constant) -> Array:
             metric = W
             if np.ndim(step):  # the same as step 1 in another metric
                 metric = local.get("metric", lambda: W.reweighted(1 / step), step.tobytes())
@@ -76,12 +77,16 @@ class _AffineMap:
             slope = layout.norm(W.solve_metric(constant).reshape(layout.shape))
             return Steepness(max(gain, 0.0) / length, slope)
 
+        def derivative(x: Array, step: Any) -> Derivative:
+            return of_linear(lambda d: resolve(d, step, 0.0), layout, self._is_gradient)
+
         noise = square.RESIDUAL if self._A.matrix() is None else 0.0
         return Prepared(
             resolve,
             is_affine=True,
             pieces=lambda: [self._term(layout, constant)],
             groups=None if layout.weights is None else each_entry(layout),
+            derivative=derivative,
             steepness=steepness,
             noise=lambda: noise,
         )

@@ -11,6 +11,7 @@ from ..arguments import Array, count, fitted
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
 from .base import Builtin, Definition, diagonal_weights
+from .derivative import of_shrinking
 from .prepared import Prepared, ResolventMap, Steepness, each_entry
 
 _WHY = "shrinking is not its resolvent in any other"
@@ -23,9 +24,16 @@ def _checked(weight: Any) -> Array:
     return part
 
 
-def _norm(resolve: ResolventMap, thresholds: Array, layout: Layout, groups: Any) -> Prepared:
+def _norm(
+    resolve: ResolventMap, thresholds: Array, layout: Layout, groups: Any, axis: int | None = None
+) -> Prepared:
     slopes = np.broadcast_to(thresholds, layout.shape)
-    return Prepared(resolve, groups=groups, steepness=lambda: Steepness(slope=layout.norm(slopes)))
+    return Prepared(
+        resolve,
+        groups=groups,
+        derivative=lambda x, step: of_shrinking(x, step * thresholds, axis),
+        steepness=lambda: Steepness(slope=layout.norm(slopes)),
+    )
 
 
 def _shrink(x: Array, sizes: Array, threshold: Array) -> Array:
@@ -116,4 +124,4 @@ def _l21(weight: Array, axis: int, layout: Layout) -> Prepared:
     def labels() -> Array:
         return np.broadcast_to(np.arange(np.prod(groups)).reshape(groups), layout.shape)
 
-    return _norm(resolve, thresholds, layout, labels)
+    return _norm(resolve, thresholds, layout, labels, axis)

@@ -15,6 +15,7 @@ from ..linear.maps import LinearMap
 from ..linear.system import System
 from ..progress import EPS
 from ..spaces.layout import Layout
+from .derivative import Derivative, of_linear
 
 # (x, step) ↦ J(x). It may overwrite x, and the caller owns the result.
 ResolventMap: TypeAlias = Callable[[Array, Any], Array]
@@ -54,6 +55,8 @@ class Prepared:
     # label here share a value. Without labels it must be a number.
     groups: Callable[[], Array] | None = None
     is_coarse: bool = False  # whether each distinct step in an array costs a call
+    # (x, step) ↦ J′(x), or None. It may overwrite x.
+    derivative: Callable[[Array, Any], Derivative | None] = lambda x, step: None
     steepness: Callable[[], Steepness] = Steepness
     noise: Callable[[], float] = float  # the relative error of one call, beyond rounding
     precision: float = EPS  # of the numbers that define an affine set
@@ -200,7 +203,12 @@ def box(lower: Array, upper: Array, layout: Layout) -> Prepared:
     def project(x: Array, step: Any) -> Array:
         return x.clip(low, high, out=x) if x.dtype.kind != "c" else np.add(0 * x, low, out=x)
 
-    return Prepared(project, True, True, bounds=(lower, upper), groups=each_entry(layout))
+    def derivative(x: Array, step: Any) -> Derivative:
+        inside = (low < x) & (x < high) if x.dtype.kind != "c" else np.zeros(x.shape)
+        return Derivative(inside.ravel().astype(float))
+
+    known: dict[str, Any] = {"groups": each_entry(layout), "derivative": derivative}
+    return Prepared(project, True, True, bounds=(lower, upper), **known)
 
 
 def rows(
@@ -211,11 +219,16 @@ def rows(
     return ComposedTerm(box(lower, upper, codomain), L, layout, codomain)
 
 
-def subspace(project: ResolventMap, **known: Any) -> Prepared:
+def subspace(project: ResolventMap, layout: Layout, **known: Any) -> Prepared:
     """Return the record of a linear subspace."""
-    return Prepared(project, is_set=True, is_affine=True, parallel=project, **known)
+
+    def derivative(x: Array, step: Any) -> Derivative:
+        return of_linear(lambda d: project(d, step), layout)
+
+    return Prepared(project, True, is_affine=True, parallel=project, derivative=derivative, **known)
 
 
 ZERO = Prepared(
-    lambda x, step: x, is_entrywise=True, is_affine=True, is_zero=True, label="the zero operator"
-)
+    lambda x, step: x, is_entrywise=True, is_affine=True, is_zero=True,
+    derivative=lambda x, step: Derivative(1.0), label="the zero operator",
+)  # fmt: skip

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from ..arguments import Array, positive, real
 from ..linear import maps
-from ..numerics.vectors import double
+from ..numerics.vectors import dot, double
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
 from .base import BuiltinSet, Definition, diagonal_weights
+from .derivative import Derivative, of_linear, of_shrinking
 from .prepared import Prepared, Term, box, each_entry, rows
 
-_SORTING = "sorting does not give the projection in any other"
+_THRESHOLD = "a threshold does not give the projection in any other"
 
 
 def _real_only(layout: Layout, name: str) -> None:
@@ -86,7 +88,20 @@ def _ball(center: Array, radius: float, layout: Layout) -> Prepared:
             np.add(center, offset, out=x)
         return x
 
-    return Prepared(project)
+    def derivative(x: Array, step: float) -> Derivative:
+        offset = double(x - center)
+        if (distance := layout.norm(offset)) <= radius:
+            return Derivative(float(radius > 0))
+        return _along(offset, layout).scaled(radius / distance)
+
+    return Prepared(project, derivative=derivative)
+
+
+def _along(normal: Array, layout: Layout, step: Any = 1.0) -> Derivative:
+    """Return the projector onto the hyperplane with this normal, in the metric over `step`."""
+    moved = step * normal
+    pair = moved.ravel() / -layout.inner(normal, moved), layout.apply_metric(normal).ravel()
+    return Derivative(1.0, low_rank=[pair])
 
 
 class HalfSpace(BuiltinSet):
@@ -128,13 +143,18 @@ def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
             x -= excess * normal
         return x
 
+    def derivative(x: Array, step: Any) -> Derivative:
+        return _along(normal, layout, step) if layout.inner(normal, x) > offset else Derivative(1.0)
+
     def pieces() -> list[Term]:
         row = maps.stored(layout.apply_metric(normal).reshape(1, -1))
         return [rows(row, np.full(1, -np.inf), np.full(1, offset), layout)]
 
     is_row = layout.is_serial and layout.has_metric and layout.dtype.kind != "c"
     groups = None if layout.weights is None else each_entry(layout)
-    return Prepared(project, pieces=pieces if is_row else None, groups=groups)
+    return Prepared(
+        project, pieces=pieces if is_row else None, groups=groups, derivative=derivative
+    )
 
 
 def _metric(weights: Array | None, step: Any) -> Array | None:
@@ -142,18 +162,31 @@ def _metric(weights: Array | None, step: Any) -> Array | None:
 
 
 def _onto_simplex(x: Array, total: float, weights: Array | None) -> Array:
-    """Return max(x − t/w, 0) with the t that makes it sum to `total`, found by sorting."""
+    """Return max(x − t/w, 0) with the t that makes it sum to `total`.
+
+    Each round drops the entries that the last t has cut off, which only raises t (Michelot).
+    """
     keys = double(x if weights is None else x * weights).ravel()
     keys = keys - keys.max()  # so that a huge x does not swallow the total
-    if weights is None:
-        ordered = np.sort(keys)[::-1]
-        levels = (np.cumsum(ordered) - total) / np.arange(1, keys.size + 1)
-    else:
-        order = np.argsort(-keys)
-        ordered, shares = keys[order], 1 / weights.ravel()[order]
-        levels = (np.cumsum(ordered * shares) - total) / np.cumsum(shares)
-    y = np.maximum(keys - levels.max(), 0).reshape(x.shape)
+    kept, shares = keys, None if weights is None else 1 / weights.ravel()
+    while True:
+        if shares is None:
+            level = (kept.sum() - total) / kept.size
+        else:
+            level = (dot(kept, shares) - total) / shares.sum()
+        above = kept >= min(level, 0.0)
+        if above.all() or not np.isfinite(level):
+            break
+        kept, shares = kept[above], shares if shares is None else shares[above]
+    y = np.maximum(keys - level, 0).reshape(x.shape)
     return y if weights is None else y / weights
+
+
+def _on_face(signs: Array, weights: Array | None) -> list[tuple[Array, Array]]:
+    """Return the term of low rank that keeps Σ signs·x fixed."""
+    moved = signs if weights is None else signs / weights
+    total = dot(signs, moved)
+    return [(moved.ravel() / -total, signs.ravel())] if total else []
 
 
 class Simplex(BuiltinSet):
@@ -173,12 +206,16 @@ class Simplex(BuiltinSet):
 
 def _simplex(total: float, layout: Layout) -> Prepared:
     _real_only(layout, "Simplex")
-    weights = diagonal_weights(layout, "Simplex", _SORTING)
+    weights = diagonal_weights(layout, "Simplex", _THRESHOLD)
 
     def project(x: Array, step: Any) -> Array:
         return _onto_simplex(x, total, _metric(weights, step)).astype(x.dtype, copy=False)
 
-    return Prepared(project, groups=each_entry(layout))
+    def derivative(x: Array, step: Any) -> Derivative:
+        kept = (project(x, step) > 0).astype(float)
+        return Derivative(kept.ravel(), low_rank=_on_face(kept, _metric(weights, step)))
+
+    return Prepared(project, groups=each_entry(layout), derivative=derivative)
 
 
 class L1Ball(BuiltinSet):
@@ -197,7 +234,7 @@ class L1Ball(BuiltinSet):
 
 
 def _l1_ball(radius: float, layout: Layout) -> Prepared:
-    weights = diagonal_weights(layout, "L1Ball", _SORTING)
+    weights = diagonal_weights(layout, "L1Ball", _THRESHOLD)
 
     def project(x: Array, step: Any) -> Array:
         sizes = np.abs(x)
@@ -206,7 +243,16 @@ def _l1_ball(radius: float, layout: Layout) -> Prepared:
             x *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
         return x
 
-    return Prepared(project, groups=each_entry(layout))
+    def derivative(x: Array, step: Any) -> Derivative:
+        sizes, metric = np.abs(double(x)), _metric(weights, step)
+        if sizes.sum() <= radius:
+            return Derivative(float(radius > 0))
+        shrunk = _onto_simplex(sizes, radius, metric)
+        signs = np.divide(x, sizes, out=np.zeros_like(double(x)), where=shrunk > 0)
+        thresholds = np.where(shrunk > 0, sizes - shrunk, sizes + radius + 1)
+        return replace(of_shrinking(x, thresholds), low_rank=_on_face(signs, metric))
+
+    return Prepared(project, groups=each_entry(layout), derivative=derivative)
 
 
 class PSDCone(BuiltinSet):
@@ -240,4 +286,12 @@ def _psd_cone(layout: Layout) -> Prepared:
         kept = vectors * np.maximum(values, 0)[..., np.newaxis, :]
         return np.ascontiguousarray(hermitian(kept @ vectors.swapaxes(-1, -2).conj()))
 
-    return Prepared(project)
+    def derivative(x: Array, step: float) -> Derivative:
+        """Scale each entry, in the basis of eigenvectors, by a divided difference of max(·, 0)."""
+        values, V = np.linalg.eigh(hermitian(double(x)))
+        a, b, back = values[..., np.newaxis], values[..., np.newaxis, :], V.swapaxes(-1, -2).conj()
+        sizes = np.abs(a) + np.abs(b)
+        shares = (np.maximum(a, 0) + np.maximum(b, 0)) / np.where(sizes > 0, sizes, 1.0)
+        return of_linear(lambda d: V @ (shares * (back @ hermitian(d) @ V)) @ back, layout.double())
+
+    return Prepared(project, derivative=derivative)

@@ -50,7 +50,7 @@ class Subspace(Flat):
                 project = guarded(lambda x, step: P.forward(x.ravel()).reshape(x.shape), layout)
             verify = partial(projector_noise, project, layout, _FAULT, precision)
             noise = cache.get("noise", verify, (layout.key, layout.dtype))
-            return subspace(project, noise=lambda: noise, precision=precision)
+            return subspace(project, layout, noise=lambda: noise, precision=precision)
 
         definition = Definition(prepare, P.dims if P else None, bool(P and P.is_complex), True)
         super().__init__(partial(Subspace, p, space=space), space, definition)

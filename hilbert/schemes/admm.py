@@ -18,8 +18,6 @@ _PROXIMAL = 1e-6
 # Weights stay within this factor of 1. A wider range makes it slow to undo a wrong guess.
 _WIDEST = 1e4
 _WORTH_A_FACTOR = 3
-# A factor of F flops takes about as long as ∛F/20 solves with it.
-_FLOPS_ROOT_PER_SOLVE = 20
 
 
 class ADMM(Iteration):
@@ -43,7 +41,7 @@ class ADMM(Iteration):
         self._roots = np.sqrt(
             np.concatenate([np.full(graph.columns, 2 * _PROXIMAL), self._weights])
         )
-        self.change_cost = graph.cost.flops ** (1 / 3) / _FLOPS_ROOT_PER_SOLVE
+        self.change_cost = graph.factor_work
         self._set_up: tuple[float, Map, Map] | None = None
 
     def evaluate(self, z: Array, step: float, record: bool = False) -> Evaluation:

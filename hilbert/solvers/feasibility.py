@@ -33,8 +33,9 @@ from .gmres import gmres
 from .options import MAX_ITERATIONS, Options
 from .stopping import Monitor
 
-# The gaps are compared at iterations 16, 32, 64, …; they stand still at this share of the least.
-_FIRST_LOOK, _STILL = 16, 0.25
+# The gaps are compared at iterations 16, 32, 64, …; they stand still if they keep this share. From
+# this iteration on, it is enough that they do not fall.
+_FIRST_LOOK, _STILL, _LATE = 16, 0.7, 512
 # However inexact the projectors, convex sets at a larger angle than this are not parallel.
 _LARGEST_PARALLEL = 2e-5
 _DISPLACEMENT_ITERATIONS = 2000
@@ -59,7 +60,7 @@ def watched(
     undecided = (len(sets.terms) > 1 or sets.composed) and not all(
         getattr(C, "is_linear", False) for C in sets.terms
     )
-    least, look = math.inf, _FIRST_LOOK
+    least, last, look = math.inf, math.inf, _FIRST_LOOK
     for k, state in enumerate(run):
         budget = 0
         if state.status in (Status.STALLED, Status.UNBOUNDED):
@@ -69,7 +70,9 @@ def watched(
         elif k == look and undecided and state.status is None:
             x, look = state.vectors()[1].astype(problem.layout.dtype), 2 * k
             gap = sum(getattr(C, "codomain", sets.layout).norm(offset(C, x)) for C in sets.terms)
-            budget, least = 2 * k * (gap > _STILL * least), min(least, gap)
+            # Early on, the gap of a problem that has a solution often wanders too.
+            is_still = _STILL * last < gap < last / _STILL or (k >= _LATE and gap > least / 4)
+            budget, least, last = 2 * k * is_still, min(least, gap), gap
         if budget and undecided:
             verdict = next((v for v in itertools.islice(second, budget) if v.status), _Verdict())
             undecided = verdict.status is None

@@ -49,10 +49,10 @@ class Judge:
         self._monitor.reset()
         self._refused = math.inf, 0
 
-    def judge(self, at: Evaluation) -> Status | None:
+    def judge(self, at: Evaluation, stuck: bool | None = None) -> Status | None:
         """Return a status if the iteration should end."""
         self._calls += 1
-        status, monitor = self._monitor.judge(at), self._monitor
+        status, monitor = self._monitor.judge(at, stuck), self._monitor
         if status is None:
             self._pending = monitor.is_near
             return None

@@ -10,9 +10,10 @@ from typing import Any
 from ..arguments import Array
 from ..linear.operator import adapt
 from ..objects import recipe_of
-from ..problems.pieces import parts_of
+from ..problems.pieces import in_pieces, opened, parts_of
 from ..problems.problem import Sum
 from ..problems.stack import stack_terms
+from ..problems.tangent import tangent
 from ..progress import default_rtol
 from ..resolvents.base import (
     Builtin,
@@ -23,6 +24,7 @@ from ..resolvents.base import (
     promises,
     runs_own_code,
 )
+from ..resolvents.derivative import Derivative, of_linear
 from ..resolvents.prepared import Prepared
 from ..resolvents.sets import Box
 from ..resolvents.terms import Composed
@@ -31,7 +33,10 @@ from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout
 from .api import nearest_point, sum_of_sets
 from .options import Options
-from .solve import solve
+from .solve import solution_of, solve
+
+# A nested solve aims at this power of the usual tolerance, which an outer one can then reach.
+_TIGHTER = 1.25
 
 
 class Intersection(BuiltinSet):
@@ -59,6 +64,7 @@ class Intersection(BuiltinSet):
             return Prepared(
                 lambda x, step: nearest_point(members.problem(x, 1.0, layout), strict, x).x,
                 parts=parts,
+                derivative=partial(_derivative, members, layout),
             )
 
         definition = Definition(prepare, None, members.is_complex, True, members=members)
@@ -126,14 +132,25 @@ class Polyhedron(BuiltinSet):
 
 def _solved(members: Sum, options: Options, layout: Layout) -> Prepared:
     """Return the record of a sum whose resolvent is a solve."""
-    # Tighter than usual, so that an outer solve can still reach the usual.
-    rtol = options.rtol or default_rtol(layout.dtype) ** 1.25
+    rtol = options.rtol or default_rtol(layout.dtype) ** _TIGHTER
     strict, sets = replace(options, strict=True, rtol=rtol), members.are_sets
 
     def resolve(x: Array, step: float) -> Array:
         return solve(members.problem(x, 1.0 if sets else 1 / step, layout), strict, x).x
 
-    return Prepared(resolve, noise=lambda: rtol / 10)
+    return Prepared(
+        resolve, derivative=partial(_derivative, members, layout), noise=lambda: rtol / 10
+    )
+
+
+def _derivative(members: Sum, layout: Layout, x: Array, step: float) -> Derivative | None:
+    """Differentiate a solve: each product solves the problem as linearised at its solution."""
+    options = Options(rtol=default_rtol(layout.dtype) ** _TIGHTER)
+    problem = in_pieces(opened(members.problem(x, 1.0 if members.are_sets else 1 / step, layout)))
+    pairs: Any = solution_of(problem, options).pairs
+    if (found := tangent(problem, pairs)) is None:
+        return None
+    return of_linear(lambda d: solve(replace(found[0], x=d), options, d).x, layout, found[1])
 
 
 class _Solved(Builtin):

@@ -23,13 +23,12 @@ from ..result import Status
 from ..schemes.admm import ADMM
 from . import feasibility, splitting, unbounded
 from .affine import affine_route, affine_solution
+from .finish import finished
 from .options import Options
 from .restart import resumed
 from .source import Source, sourced
 from .splitting import Splitting
 
-# A run factors several times, so a factor of a few seconds is the most that pays.
-_GRAPH_FLOPS = 2e10
 # From this many half-spaces, one product with their rows is faster than a resolvent for each.
 _MANY_HALF_SPACES = 5
 
@@ -82,7 +81,7 @@ def _gains_from_graph(problem: Problem) -> bool:
 
 def _graph(problem: Problem, options: Options) -> Splitting | None:
     graph = graph_of(problem)
-    if graph is None or not (graph.cost.cheap or graph.cost.flops <= _GRAPH_FLOPS):
+    if graph is None or not graph.has_factor:
         return None
     return Splitting(ADMM(graph), None, graph.problem, graph.problem, options)
 
@@ -128,10 +127,13 @@ def start(problem: Problem, options: Options, watch: bool = True) -> Run:
     found = _graph_in_double(problem, options) or _first_route(opened(problem), options)
     if not isinstance(found, Splitting):
         return found
-    if not watch:
-        return found.run()
-    run = unbounded.watched(found.run(), found.judged, found.T.layout, start)
-    return feasibility.watched(run, found.T, found.judged, found.options, start)
+    run, options = found.run(), found.options
+    if watch:
+        run = unbounded.watched(run, found.judged, found.T.layout, start)
+        run = feasibility.watched(run, found.T, found.judged, options, start)
+    # A fixed step, like a named method, asks for that iteration and no other.
+    is_free = options.is_auto and options.accelerate and options.step is None and options.rtol != 0
+    return finished(run, options) if is_free else run
 
 
 def _first_route(problem: Problem, options: Options) -> Run | Splitting:

@@ -24,7 +24,7 @@ from ..result import Origin, Result, State, Status
 from ..schemes.admm import ADMM
 from ..spaces.layout import Layout
 from .messages import explanation, with_gaps
-from .options import MAX_ITERATIONS, Options
+from .options import Options
 from .restart import checksum
 from .routes import start
 
@@ -137,10 +137,18 @@ def _nested_multiplier(term: Prepared, problem: Problem, x: Array, u: Array) -> 
     layout = problem.layout
     t = layout.norm(x) / (layout.norm(u) or 1.0) or 1.0
     alone = Problem([term], layout, (x + t * u).astype(layout.dtype), 1 / t, Cache())
-    driver = Driver(x)
-    driver.drive(start(alone, Options(), watch=False), MAX_ITERATIONS)
+    pairs: Any = solution_of(alone, Options()).pairs
+    return pairs[0].multiplier
+
+
+def solution_of(problem: Problem, options: Options) -> Solution:
+    """Run an inner solve, and return x with the pair of each of the problem's terms."""
+    driver = Driver(problem.x)
+    status = driver.drive(start(problem, options), options.max_iterations)
+    if status not in _WITH_DUALS:
+        raise failure(driver.result(status, *driver.state.vectors(), f"its solve was {status}"))
     source = driver.state.source
-    return source.problem.restored(source.solution(driver.state)).pairs[0].multiplier
+    return source.problem.restored(source.solution(driver.state), problem)
 
 
 def _in_precision(v: Array, like: Array) -> Array:

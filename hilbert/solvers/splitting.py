@@ -113,7 +113,14 @@ class Splitting:
 
     def run(self) -> Run:
         """Return the iterates."""
-        source = Source(self._posed, self.T.name, self._solution_at, self._objection_at)
+        source = Source(
+            self._posed,
+            self.T.name,
+            self._solution_at,
+            self._objection_at,
+            self.judged,
+            getattr(self.T, "graph", None),
+        )
         return sourced(self._iterates(), source)
 
     def _iterates(self) -> Run:

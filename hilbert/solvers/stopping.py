@@ -110,7 +110,7 @@ class Monitor:
             return None
         if not (self.is_spent or (level and relative <= tolerance.aim)):
             return None
-        if relative <= floor and not self._affine:
+        if (relative <= floor or stuck) and not self._affine:
             # Piecewise linear problems end abruptly, after phases with no slope at all.
             self.error = tolerance.error(relative, latest / stretch)
         if not agree:

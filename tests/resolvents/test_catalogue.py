@@ -58,6 +58,8 @@ CATALOGUE = [
     for metric, space in SPACES.items()
     if metric != "gram" or name in ANY_METRIC
 ] + [
+    pytest.param(hb.L21(3), (17, 2), id="L21-long"),
+    pytest.param(hb.L21(3, 1), (17, 17), id="L21-many"),
     pytest.param(hb.PSDCone(), (2, 3, 3), id="PSDCone"),
     pytest.param(hb.L21([1, 0, 2], axis=0), (2, 3), id="L21"),
     pytest.param(hb.L21(1, 1, space=hb.Weighted([[1] * 3, [4] * 3])), (2, 3), id="L21-weighted"),
@@ -79,6 +81,10 @@ def test_contract(operator, shape, rng):
     x.flags.writeable = False
     y = operator.resolve(x, 0.7)
     assert not np.shares_memory(x, y)
+    derivative = operator.linearize(x, 0.7)
+    assert_close(derivative @ x, (operator.resolve(x * (1 + 1e-7), 0.7) - y) / 1e-7, 1e-5, scale=x)
+    if not isinstance(operator, hb.MonotoneLinear):
+        hb.testing.check_adjoint(derivative)
     assert_array_equal(pickle.loads(pickle.dumps(operator)).resolve(x, 0.7), y)
     assert len(repr(operator)) < 200
     assert " at 0x" not in repr(operator)
@@ -237,3 +243,31 @@ def test_complement_and_translate(rng):
 def test_bad_arguments(make):
     with pytest.raises((ValueError, TypeError), match=r"\w+ \w+ \w+"):
         make()
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "weighted"])
+def test_derivatives_of_nested_solves(metric):
+    s = SPACES[metric]
+    for operator in (
+        hb.Polyhedron(P[:4], -1, 1, space=s),
+        hb.Intersection([hb.Ball(space=s), hb.Box(-0.1, space=s)]),
+        calculus.resolvent_of_sum([hb.L1(0.3, space=s), hb.Quadratic(P / 9, v, space=s)]),
+    ):
+        x, d = 2 * v, P[0] / 9
+        change = operator.resolve(x + 1e-4 * d, 0.7) - operator.resolve(x - 1e-4 * d, 0.7)
+        assert_close(operator.linearize(x, 0.7) @ d, change / 2e-4, 1e-4, scale=d)
+
+
+def test_a_derivative_is_inherited_only_with_its_resolvent():
+    class Halved(hb.L1):
+        def resolve(self, x, step=1.0):
+            return super().resolve(x, step / 2)
+
+    class Whole(Halved):
+        def linearize(self, x, step=1.0):
+            return super().linearize(x, step / 2)
+
+    assert Halved().linearize(v) is None
+    assert calculus.scale(Halved(), 2).linearize(v) is None
+    slopes = calculus.scale(Whole(), 2).linearize([0.5, 1.5]).as_matrix()
+    assert_array_equal(slopes.toarray(), [[0, 0], [0, 1]])

@@ -1,0 +1,106 @@
+"""A quadratic program, and the calls that give it to hilbert, SCS, OSQP and PIQP."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+import hilbert as hb
+
+TOLERANCE = 1e-8
+
+
+@dataclass
+class Program:
+    """Minimise ½xᵀPx + qᵀx subject to low ≤ Ax ≤ high and lower ≤ x ≤ upper."""
+
+    P: sp.csr_array
+    q: np.ndarray
+    A: sp.csr_array
+    low: np.ndarray
+    high: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def objective(self, x: np.ndarray) -> float:
+        """Return the value at x."""
+        return x @ (self.P @ x) / 2 + self.q @ x
+
+    def all_rows(self) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+        """Return the rows and the bounds as one system, without those that always hold."""
+        A = sp.vstack([self.A, sp.eye_array(self.q.size)], format="csr")
+        low, high = np.r_[self.low, self.lower], np.r_[self.high, self.upper]
+        kept = np.isfinite(low) | np.isfinite(high)
+        return A[kept], low[kept], high[kept]
+
+
+def _columns(matrix) -> sp.csc_matrix:
+    matrix = sp.csc_matrix(matrix).sorted_indices()
+    matrix.indices, matrix.indptr = matrix.indices.astype("i"), matrix.indptr.astype("i")
+    return matrix
+
+
+# Each returns x, and whether the solver claims success within the time.
+
+
+def by_hilbert(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
+    """Solve with the defaults."""
+    terms = [hb.Quadratic(qp.P, qp.q), hb.Box(qp.lower, qp.upper)]
+    terms += [hb.Polyhedron(qp.A, qp.low, qp.high)] if qp.low.size else []
+    end = time.perf_counter() + seconds
+    result = hb.find_zero(
+        terms, np.zeros(qp.q.size), strict=False, callback=lambda _: time.perf_counter() > end
+    )
+    return result.x, result.converged
+
+
+def by_scs(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
+    """Solve with a zero cone for the equations, and a row for each finite side of the rest."""
+    import scs
+
+    A, low, high = qp.all_rows()
+    fixed = low == high
+    above, below = np.isfinite(high) & ~fixed, np.isfinite(low) & ~fixed
+    data = {
+        "P": _columns(sp.triu(qp.P)),
+        "c": qp.q,
+        "A": _columns(sp.vstack([A[fixed], A[above], -A[below]])),
+        "b": np.r_[low[fixed], high[above], -low[below]],
+    }
+    cones = {"z": int(fixed.sum()), "l": int(above.sum() + below.sum())}
+    limits = {"eps_abs": TOLERANCE, "eps_rel": TOLERANCE, "time_limit_secs": seconds}
+    found = scs.solve(data, cones, verbose=False, max_iters=10**7, **limits)
+    return found["x"], found["info"]["status"] == "solved"
+
+
+def by_osqp(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
+    """Solve with polishing."""
+    import osqp
+
+    (A, low, high), solver = qp.all_rows(), osqp.OSQP()
+    limits = {"eps_abs": TOLERANCE, "eps_rel": TOLERANCE, "time_limit": seconds, "max_iter": 10**7}
+    solver.setup(
+        _columns(qp.P), qp.q, _columns(A), low, high, verbose=False, polishing=True, **limits
+    )
+    found = solver.solve(raise_error=False)
+    return found.x, found.info.status == "solved"
+
+
+def by_piqp(qp: Program, seconds: float, tolerance: float = TOLERANCE) -> tuple[np.ndarray, bool]:
+    """Solve by an interior-point method, which has no time limit of its own."""
+    import piqp
+
+    solver, fixed, start = piqp.SparseSolver(), qp.low == qp.high, time.perf_counter()
+    rest = ~fixed & (np.isfinite(qp.low) | np.isfinite(qp.high))
+    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+        setattr(solver.settings, name, tolerance)
+    solver.settings.max_iter = 500
+    equations, rows = _columns(qp.A[fixed]), _columns(qp.A[rest])
+    sides = qp.low[rest], qp.high[rest], qp.lower, qp.upper
+    solver.setup(_columns(qp.P), qp.q, equations, qp.low[fixed], rows, *sides)
+    solved = solver.solve() == piqp.PIQP_SOLVED
+    return np.array(solver.result.x), solved and time.perf_counter() - start <= seconds
+
+
+SOLVERS = {"hilbert": by_hilbert, "SCS": by_scs, "OSQP": by_osqp, "PIQP": by_piqp}

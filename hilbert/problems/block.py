@@ -1,0 +1,117 @@
+"""The rows of the graph that belong to one resolvent."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..arguments import Array, Map
+from ..linear import probes
+from ..numerics import matrices
+from ..numerics.vectors import double, epsilon
+from ..resolvents.derivative import Derivative
+from ..resolvents.guards import labelled
+from ..resolvents.prepared import ComposedTerm, Prepared
+from ..spaces.layout import Layout
+from .equilibrate import admitted, is_stored
+
+# An equation is always active, so it weighs more than other rows; a row with no bounds never is.
+_EQUATION, _UNBOUNDED = 1e3, 1e-6
+
+
+def block_of(term: Any, user: Layout, balanced: Layout, d: Array, first: int) -> Block:
+    """Return the block of a term, for the unknown x/d, with rows of length about 1."""
+    is_composed = isinstance(term, ComposedTerm)
+    B, Y = (term.B, term.codomain) if is_composed else (term, user)
+    squares = probes.row_squares(term.L, balanced) if is_composed else d**2
+    weights = Y.weights / admitted(squares * Y.weights, [B], Y)
+    if B.bounds is not None:
+        lower, upper = (np.broadcast_to(bound, Y.shape).ravel() for bound in B.bounds)
+        weights[lower == upper] *= _EQUATION
+        weights[np.isinf(lower) & np.isinf(upper)] *= _UNBOUNDED
+    root, L, matrix = np.sqrt(weights), getattr(term, "L", None), None
+    if not is_composed:
+        matrix = d * root
+        products: Any = (partial(np.multiply, matrix),) * 2
+    elif is_stored(term):
+        matrix = matrices.scaled(double(term.L.matrix()), root, d)
+        products = matrices.products(matrix)
+    else:
+        assert L is not None
+        products = (
+            lambda x: root * L.forward(d * x),
+            lambda y: d * probes.in_field(L.backward(root * y), user.dtype),
+        )
+    span = slice(first, first + root.size)
+    return Block(B, Y, term.label * is_composed, matrix, products, root, span, squares * weights)
+
+
+@dataclass(frozen=True)
+class Block:
+    """One resolvent, and its rows of the graph: ỹ = root·Lx."""
+
+    B: Prepared
+    layout: Layout
+    label: str
+    matrix: Any  # root·L·d, or its diagonal if L is the identity; None if L is not stored
+    products: tuple[Map, Map]
+    root: Array
+    span: slice
+    squares: Array  # of the lengths of its rows
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether L is the identity."""
+        return self.matrix is not None and self.matrix.ndim == 1
+
+    def steps(self, steps: Array) -> Any:
+        """Return the steps in B's own metric that go with these in the units of the graph."""
+        assert self.layout.weights is not None
+        own = (steps[self.span] * self.layout.weights / self.root**2).reshape(self.layout.shape)
+        if self.B.is_coarse:  # a level must be one number, not several that differ by rounding
+            own = own.astype(np.float32).astype(float)
+        return (
+            own if self.B.groups and own.size and np.ptp(own) > 0 else float(own.max(initial=0.0))
+        )
+
+    @cached_property
+    def bounds(self) -> list[Array] | None:
+        """The bounds of a real box, in the units of the graph."""
+        if self.B.bounds is None or self.layout.dtype.kind == "c":
+            return None
+        return [np.broadcast_to(b, self.layout.shape).ravel() * self.root for b in self.B.bounds]
+
+    def unscaled(self, y: Array) -> Array:
+        """Return its part of a vector of the graph, in B's units and shape."""
+        return (y[self.span] / self.root).reshape(self.layout.shape)
+
+    def resolvent(self, steps: Array) -> Map:
+        """Return the map from a vector of the graph to its part of J(w)."""
+        if (bounds := self.bounds) is not None:
+            return lambda w: np.minimum(np.maximum(w[self.span], bounds[0]), bounds[1])
+        resolve, own, dtype = (
+            labelled(self.B.resolve, self.label),
+            self.steps(steps),
+            self.layout.dtype,
+        )
+        return lambda w: (
+            resolve(self.unscaled(w).astype(dtype, copy=False), own).ravel() * self.root
+        )
+
+    def derivative(self, w: Array, steps: Array) -> Derivative | None:
+        """Return J′(w) in the units of the graph. Differences serve for an entrywise resolvent."""
+        point = self.unscaled(w).astype(self.layout.dtype)
+        if (found := self.B.derivative(point, self.steps(steps))) is not None:
+            return found.scaled(self.root, 1 / self.root)
+        if not self.B.is_entrywise or self.layout.dtype.kind == "c":
+            return None
+        # The difference points away from y, so that a tiny dual does not carry it across a kink.
+        resolve, own, near = self.resolvent(steps), w[self.span], epsilon(self.layout.dtype) ** 0.5
+        y, moved = resolve(w), w.copy()
+        sizes = np.maximum(np.abs(own), np.abs(y))
+        h = np.copysign(near * np.where(sizes > 0, sizes, near * (sizes.max() or 1.0)), own - y)
+        moved[self.span] += h
+        return Derivative(((resolve(moved) - y) / h).clip(0, 1))

@@ -1,0 +1,189 @@
+"""Generalised derivatives of resolvents, in a form that a Newton method can factor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arguments import Array, Map
+from ..linear.operator import LinearOperator, adapt, as_map
+from ..numerics import matrices
+from ..numerics.vectors import all_finite, dot, double
+from ..spaces.layout import Layout
+
+# A group of up to this many entries is a block of a sparse matrix, and up to this many larger
+# ones are a term of low rank each.
+_FEW = 16
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """d ↦ diagonal·d + matrix·d + Σ u·Re(vᴴd) + free(d), on flat vectors."""
+
+    diagonal: Any = 0.0
+    matrix: Any = None
+    low_rank: Sequence[tuple[Array, Array]] = ()
+    free: Map | None = None
+    is_symmetric: bool = True  # in the metric of the resolvent, as for every subdifferential
+
+    def __call__(self, d: Array) -> Array:
+        image = self.diagonal * d
+        if self.matrix is not None:
+            image = image + self.matrix @ d
+        for u, v in self.low_rank:
+            image = image + u * dot(v, d)
+        return image if self.free is None else image + self.free(d)
+
+    def scaled(self, rows: Any, columns: Any = 1.0) -> Derivative:
+        """Return diag(rows)·J′·diag(columns), for numbers or arrays."""
+        rows, columns = (np.ravel(a) if np.ndim(a) else a for a in (rows, columns))
+        matrix, free = self.matrix, self.free
+        if matrix is not None:
+            sides = (np.broadcast_to(a, matrix.shape[0]) for a in (rows, columns))
+            matrix = matrices.scaled(matrix, *sides)
+        return Derivative(
+            rows * self.diagonal * columns,
+            matrix,
+            [(rows * u, columns * v) for u, v in self.low_rank],
+            free and (lambda d: rows * free(columns * d)),
+            self.is_symmetric,
+        )
+
+    def plus(self, diagonal: Any) -> Derivative:
+        """Return J′ + diag(diagonal)."""
+        return replace(self, diagonal=self.diagonal + diagonal)
+
+    def complement(self) -> Derivative:
+        """Return Id − J′."""
+        return self.scaled(-1.0).plus(1.0)
+
+
+def of_linear(apply: Map, layout: Layout, is_symmetric: bool = True) -> Derivative:
+    """Return the derivative that is a linear map on the layout's points, which it may overwrite."""
+
+    def free(d: Array) -> Array:
+        return apply(d.reshape(layout.shape).astype(layout.dtype)).ravel()
+
+    return Derivative(free=free, is_symmetric=is_symmetric)
+
+
+def of_shrinking(x: Array, threshold: Any, axis: int | None = None) -> Derivative:
+    """Return the derivative of x ↦ max(1 − threshold/‖x_g‖, 0)·x_g, for groups along an axis.
+
+    With t = threshold/‖x_g‖ < 1 and n = x_g/‖x_g‖ it is (1 − t)·Id + t·nnᵀ. Without an axis, each
+    entry is a group.
+    """
+    x = double(x)
+    sizes = np.abs(x) if axis is None else np.linalg.norm(x, axis=axis, keepdims=True)
+    kept = np.broadcast_to((sizes > threshold) | (threshold == 0), x.shape)
+    length = 1 if axis is None else x.shape[axis]
+    if length == 1 and x.dtype.kind != "c":
+        return Derivative(kept.ravel().astype(float))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    t = kept * threshold / sizes
+    n, outer = np.sqrt(t) * x / sizes, Derivative((kept - t).ravel())
+
+    def free(d: Array) -> Array:
+        along = (n.conj() * d.reshape(x.shape)).real
+        return (n * (along if axis is None else along.sum(axis, keepdims=True))).ravel()
+
+    if axis is None or x.dtype.kind == "c" or _FEW < length < x.size / _FEW:
+        return replace(outer, free=free)
+    places = np.moveaxis(np.arange(x.size).reshape(x.shape), axis, -1).ravel()
+    normals = sp.csr_array(
+        (n.ravel()[places], places, np.arange(0, x.size + 1, length)), (x.size // length, x.size)
+    )
+    if length > _FEW:
+        return replace(outer, low_rank=[(row, row) for row in normals.toarray()])
+    return replace(outer, matrix=sp.csr_array(normals.T @ normals))
+
+
+def of_blocks(parts: Sequence[Derivative], sizes: Sequence[int]) -> Derivative:
+    """Return the derivative of a map that acts block by block."""
+    ends = np.cumsum([0, *sizes])
+    blocks = list(zip(parts, sizes, map(slice, ends[:-1], ends[1:]), strict=True))
+
+    def padded(v: Array, span: slice) -> Array:
+        return np.pad(v, (span.start, ends[-1] - span.stop))
+
+    def free(d: Array) -> Array:
+        return np.concatenate([J.free(d[at]) if J.free else 0 * d[at] for J, _, at in blocks])
+
+    matrix = None
+    if any(J.matrix is not None for J in parts):
+        stored = [sp.csr_array((n, n) if J.matrix is None else J.matrix) for J, n, _ in blocks]
+        matrix = sp.csr_array(sp.block_diag(stored, format="csr"))
+    return Derivative(
+        np.concatenate([np.broadcast_to(J.diagonal, n) for J, n, _ in blocks]),
+        matrix,
+        [(padded(u, at), padded(v, at)) for J, _, at in blocks for u, v in J.low_rank],
+        free if any(J.free for J in parts) else None,
+        all(J.is_symmetric for J in parts),
+    )
+
+
+class Linearization(LinearOperator):
+    """What `linearize` of the catalogue returns. A user's method may pass it on to the solvers."""
+
+    def __init__(self, derivative: Derivative, layout: Layout) -> None:
+        super().__init__((layout.size, layout.size), layout.dtype, layout.space, layout.space)
+        self.derivative, self._layout = derivative, layout.double()
+        self.dims = self.dimsd = layout.shape
+        self.clinear = layout.dtype.kind != "c"
+
+    def _matvec(self, x: Array) -> Array:
+        return self.derivative(x.astype(self._layout.dtype))
+
+    def _rmatvec(self, y: Array) -> Array:
+        if not self.derivative.is_symmetric:
+            return self._transposed(y)
+        return self._layout.apply_metric(self._matvec(self._layout.solve_metric(y)))
+
+    def _transposed(self, y: Array) -> Array:
+        if self._stored is None:
+            raise NotImplementedError
+        return self._stored.T @ y
+
+    @cached_property
+    def _stored(self) -> Any:
+        J = self.derivative
+        if J.free or J.low_rank or not self.clinear:
+            return None
+        diagonal = matrices.diagonal(np.broadcast_to(J.diagonal, self.shape[0]).astype(float))
+        return diagonal if J.matrix is None else diagonal + J.matrix
+
+    def as_matrix(self) -> Any:
+        return self._stored
+
+
+def of_users(value: Any, layout: Layout, is_entrywise: bool) -> Derivative | None:
+    """Return the derivative for what a user's `linearize` has returned."""
+    if value is None:
+        return None
+    size = math.prod(layout.shape)
+    A = value if isinstance(value, Linearization) else adapt(value, "the result of linearize")
+    if A.shape != (size, size):
+        raise ValueError(f"linearize must return a {size}×{size} matrix or operator, not {A!r}")
+    if isinstance(A, Linearization):
+        return A.derivative
+    L = as_map(A)
+    matrix = L.matrix()
+    if layout.dtype.kind != "c" and (
+        is_entrywise or (matrix is not None and matrices.is_diagonal(matrix))
+    ):
+        return Derivative(L.forward(np.ones(size)).real)
+    u, v = layout.double().random(2)
+    images = [L.forward(w.ravel()).reshape(layout.shape) for w in (u, v)]
+    if not all(map(all_finite, images)):
+        raise ValueError("linearize returned NaN or infinity")
+    twist = abs(layout.inner(images[0], v) - layout.inner(u, images[1]))
+    is_symmetric = twist <= np.finfo(layout.dtype).eps ** 0.5 * layout.norm(u)
+    if matrix is None or layout.dtype.kind == "c":
+        return Derivative(free=L.forward, is_symmetric=is_symmetric)
+    return Derivative(matrix=double(matrix).real, is_symmetric=is_symmetric)
