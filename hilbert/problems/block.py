@@ -72,7 +72,10 @@ class Block:
         assert self.layout.weights is not None
         own = (steps[self.span] * self.layout.weights / self.root**2).reshape(self.layout.shape)
         if self.B.is_coarse:  # a level must be one number, not several that differ by rounding
-            own = own.astype(np.float32).astype(float)
+            levels, places = np.unique(own.astype(np.float32), return_inverse=True)
+            exact = np.empty(levels.size)
+            exact[places.ravel()] = own.ravel()
+            own = exact[places].reshape(own.shape)
         return (
             own if self.B.groups and own.size and np.ptp(own) > 0 else float(own.max(initial=0.0))
         )
