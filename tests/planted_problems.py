@@ -1,7 +1,7 @@
 """Seeded monotone problems with a planted, unique solution, stated in awkward units.
 
 Each term gets a point x* and a dual in its graph, and a last term cancels their sum. Run
-``python -m tests.planted_problems 5000`` for a longer search than the test suite makes.
+``python -m tests.planted_problems 10000`` for a longer search than the test suite makes.
 """
 
 import sys

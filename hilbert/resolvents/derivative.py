@@ -146,9 +146,16 @@ class Linearization(LinearOperator):
         return self._layout.apply_metric(self._matvec(self._layout.solve_metric(y)))
 
     def _transposed(self, y: Array) -> Array:
-        if self._stored is None:
-            raise NotImplementedError
-        return self._stored.T @ y
+        size = self.shape[0]
+        if self._stored is not None:
+            return self._stored.T @ y
+        if size**2 > matrices.SMALL:
+            raise ValueError(
+                "the derivative of a large operator that is no gradient has no adjoint"
+            )
+        # Entry j of the adjoint is the inner product of y with the image of unit vector j.
+        units = np.array([1, 1j] if not self.clinear else [1])
+        return units @ [[dot(self._matvec(c * e), y) for e in np.eye(size)] for c in units]
 
     @cached_property
     def _stored(self) -> Any:

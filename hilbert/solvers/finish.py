@@ -13,7 +13,7 @@ from ..errors import SolverError
 from ..problems.graph import Graph, graph_of
 from ..problems.problem import Solution
 from ..problems.tabulate import may_be_stored
-from ..progress import Progress, Run
+from ..progress import SLACK, Progress, Run
 from ..resolvents.prepared import ForwardTerm, pieces_of
 from ..result import Status
 from ..schemes.conditions import Conditions
@@ -37,8 +37,8 @@ _GAIN = 1e4
 # The rate of a short run says little, so this share of Newton's work must have been spent.
 _SPENT = 0.5
 # Newton's method ends after this many subproblems that leave more than this share of the residual;
-# after fewer, if the residual is only this many rounding errors.
-_PATIENCE, _PROGRESS, _SETTLED, _ROUNDING = 15, 0.9, 3, 1e3
+# after fewer, if the residual is below this power of the rounding error.
+_PATIENCE, _PROGRESS, _SETTLED, _ROUNDING = 15, 0.9, 3, 0.7
 # Resolvents may not be written for the steps and points that it tries.
 _FAULTS = ArithmeticError, ValueError, MemoryError, SolverError, RuntimeWarning
 
@@ -124,7 +124,8 @@ class _Phase:
         step, tolerance = _balanced_step(G, x, v), problem.tolerance(options.rtol, G.called)
         T, newton, name = Conditions(G), Newton(G, step), start.method.split("+")[0] + "+newton"
         certificate = Certificate(problem, G.layout, problem.units, tolerance, step)
-        judge = Judge(Monitor(tolerance, False, problem.layout), certificate, _solution)
+        monitor = Monitor(tolerance, False, problem.layout)
+        judge = Judge(monitor, certificate, _solution)
         source = Source(problem, T.name, lambda state: _solution(state.evaluation))
         least, idle = math.inf, 0
         for iterate in newton.iterates(x, step * v):
@@ -134,8 +135,16 @@ class _Phase:
             if iterate.ends_subproblem:
                 idle = 0 if at.residual < _PROGRESS * least else idle + 1
                 least = min(least, at.residual)
-                is_noise = at.residual <= _ROUNDING * tolerance.noise * EUCLIDEAN.norm(iterate.x)
+                size = max(map(EUCLIDEAN.norm, iterate[:2]))
+                is_noise = at.residual <= tolerance.noise**_ROUNDING * size
                 status = judge.judge(at, stuck=(idle >= _SETTLED and is_noise) or None)
+                if is_noise:
+                    newton.release()
+                # Newton's few iterates show few slopes, so a flat edge could hide from the judge.
+                is_still = iterate.drift <= tolerance.limit / SLACK**0.5 * monitor.scale
+                status = (
+                    None if status is Status.CONVERGED and not (is_noise and is_still) else status
+                )
             if idle >= (_SETTLED if status is Status.STALLED else _PATIENCE):
                 return
             status = None if status is Status.STALLED else status

@@ -64,7 +64,7 @@ class LargerSteps:
                 np.abs((self._resolved(here + push, step) - rest) / push)
                 for push in (sizes, sizes * Y.rng().uniform(-1, -0.5, Y.shape))
             )
-            shows = ((1 - gain) * sizes > noise) & (gain > 0)
+            shows = np.minimum(gain, 1 - gain) * sizes > noise
             differs = ~(np.abs(other - gain) < gain * (1 - gain) / 2 + noise / sizes)
             agree = not Y.total(np.any(shows & differs))
             return np.where(shows & agree, (1 / gain - 1) * sizes / step, 0.0)

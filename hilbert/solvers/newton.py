@@ -25,7 +25,9 @@ from .newton_system import NewtonSystem
 # The first ρ and σ, for a start that is already near. Beyond this ratio of the two, or of either
 # to 1, the factor loses too many digits.
 _FIRST_PENALTY, _FIRST_PROXIMAL, _WIDEST = 1e3, 1e-4, 1e13
-# They change unless a subproblem leaves only this share of the last one's move.
+# A faint σ is this power of the machine epsilon: 2.5e-9 in double precision.
+_FAINT = 0.55
+# ρ and σ change unless a subproblem leaves only this share of the last one's move.
 _FAST = 0.03
 # They change by the first factor after up to this many steps, and by the second after more.
 _EASY, _GROWTH, _SLOW_GROWTH = 10, 10, 3
@@ -49,6 +51,7 @@ class Iterate(NamedTuple):
     x: Array
     u: Array
     ends_subproblem: bool
+    drift: float  # how far the subproblem has moved x, or infinity if σ may have held it back
 
 
 class _Point(NamedTuple):
@@ -65,6 +68,13 @@ class Newton:
         self._graph, self._step = graph, step
         self._system, self._evaluations = NewtonSystem(graph, step), 0.0
         self._precision = epsilon(graph.problem.layout.dtype)
+        self._held = step * graph.least_curvature
+        # At this σ, rounding errors move x by less than its promised accuracy.
+        self._faint, self._is_released = self._precision**_FAINT, False
+
+    def release(self) -> None:
+        """Make σ faint from now on, so that even a nearly flat edge moves x."""
+        self._is_released = True
 
     @property
     def work(self) -> float:
@@ -74,7 +84,7 @@ class Newton:
     def iterates(self, x: Array, u: Array) -> Iterator[Iterate]:
         """Run from x and u. ρ grows while the rows lag behind, and σ shrinks while x does."""
         penalty, proximal, before = _FIRST_PENALTY, _FIRST_PROXIMAL, np.inf
-        held = self._step * self._graph.least_curvature
+        held = self._held
         while found := (yield from self._subproblem(x, u, penalty, proximal)):
             last, count, primal, dual = found
             if not last.ends_subproblem:
@@ -89,8 +99,9 @@ class Newton:
                     proximal = max(proximal / growth, 1 / _WIDEST)
                 if primal > dual:
                     proximal = max(proximal, penalty / _WIDEST - held)
-                penalty = min(penalty, _WIDEST * (proximal + held))
-            before = moved
+            if self._is_released:
+                proximal = min(proximal, self._faint)
+            penalty, before = min(penalty, _WIDEST * (proximal + held)), moved
 
     def _subproblem(
         self, x: Array, u: Array, penalty: float, proximal: float
@@ -108,18 +119,25 @@ class Newton:
                 return None
             image, old = G.apply(d), at
             is_gradient = G.is_gradient and all(J.is_symmetric for J in W)
-            t = (self._exact if is_gradient else self._damped)(at, d, image)
+            search = self._exact if is_gradient else self._damped
+            t = 1.0 if _norm(at.F) <= self._noise(at) else search(at, d, image)
             at = self._point(at.x + t * d, at.w + t * image)
-            noise = _NOISE * self._precision * _norm(self._penalty * at.w * (at.u != 0))
+            noise = self._noise(at)
             primal, dual = _norm((at.u - u) / self._penalty), proximal * _norm(at.x - x)
             # ρ magnifies the rounding errors of w − Jw, but not those of its linear estimate.
             estimate = old.u + t * G.blockwise(W, image)
             is_solved = _norm(at.F) <= max(primal, dual, noise) or t == 0
-            last = Iterate(at.x, estimate if _norm(estimate - at.u) <= noise else at.u, is_solved)
+            drift = _norm(at.x - x) if proximal <= max(self._faint, self._held) else np.inf
+            v = estimate if _norm(estimate - at.u) <= noise else at.u
+            last = Iterate(at.x, v, is_solved, drift)
             yield last
             if is_solved:
                 return last, count, primal, dual
         return last, _MOST_STEPS, primal, dual
+
+    def _noise(self, at: _Point) -> float:
+        """Return the rounding errors of F, among which a line search would be lost."""
+        return _NOISE * self._precision * _norm(self._penalty * at.w * (at.u != 0))
 
     def _weights(self, w: Array) -> list[Derivative] | None:
         """Return ρ(Id − J′) for each block."""
@@ -135,8 +153,13 @@ class Newton:
             for J, block in zip(found, blocks, strict=True)
         ]
 
+    def _dual(self, w: Array) -> Array:
+        """Return ρ(w − Jw), which is 0 where only a change of units has rounded w."""
+        moved = w - self._resolve(w)
+        return self._penalty * np.where(np.abs(moved) > 2 * self._precision * np.abs(w), moved, 0)
+
     def _point(self, x: Array, w: Array) -> _Point:
-        G, u = self._graph, self._penalty * (w - self._resolve(w))
+        G, u = self._graph, self._dual(w)
         gradient = self._step * G.gradient(x) + self._proximal * (x - self._centre)
         self._evaluations += 1
         return _Point(x, w, u, gradient + G.adjoint(u))
@@ -152,7 +175,7 @@ class Newton:
         def slope(t: float) -> float:
             w = at.w + t * image
             self._evaluations += 1 if G.forward else _TRIAL_WORK
-            value = first + t * bending + dot(self._penalty * (w - self._resolve(w)) - at.u, image)
+            value = first + t * bending + dot(self._dual(w) - at.u, image)
             if here is not None:
                 value += self._step * dot(G.evaluated(at.x + t * d) - here, d)
             return 0.0 if abs(value) <= -_FLAT * first else value

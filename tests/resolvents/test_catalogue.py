@@ -83,8 +83,7 @@ def test_contract(operator, shape, rng):
     assert not np.shares_memory(x, y)
     derivative = operator.linearize(x, 0.7)
     assert_close(derivative @ x, (operator.resolve(x * (1 + 1e-7), 0.7) - y) / 1e-7, 1e-5, scale=x)
-    if not isinstance(operator, hb.MonotoneLinear):
-        hb.testing.check_adjoint(derivative)
+    hb.testing.check_adjoint(derivative)
     assert_array_equal(pickle.loads(pickle.dumps(operator)).resolve(x, 0.7), y)
     assert len(repr(operator)) < 200
     assert " at 0x" not in repr(operator)

@@ -110,6 +110,16 @@ def test_a_far_point_and_columns_in_very_different_units():
     assert_close(result.x, x * units, 1e-6, scale=x0)
 
 
+@pytest.mark.parametrize("seed", [3, 38, 52, 68, 82, 191])
+def test_it_does_not_stop_on_a_nearly_flat_edge(seed):
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(normal(rng, (rows, 8)))[0] for rows in (16, 8))
+    A, x = left * np.logspace(0, -6, 8) @ right, normal(rng, 8)
+    rows = hb.Polyhedron(A, None, A @ x + np.r_[np.zeros(8), rng.random(8)])
+    cost = hb.Quadratic(np.zeros((8, 8)), -np.logspace(0, -7, 8) @ A[:8])
+    assert_close(hb.find_zero([rows, cost], np.zeros(8)).x, x, 1e-6)
+
+
 @pytest.mark.parametrize("first", [0, 40])
 def test_planted_problems(first, at_once):
     trials = [trial(seed, max_iterations=3000) for seed in range(first, first + 40)]
