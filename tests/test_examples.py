@@ -37,6 +37,7 @@ def run(*arguments, folder):
         ("finite_elements.py -n 24", r"H1: 625 unknowns.*constraints to \de-1[3-6]"),
         ("obstacle.py --refinements 4", r"true solution: \S+e-0[34]"),
         ("velocity_model.py -n 30", r"duality gap: \S+e-(09|1\d)"),
+        ("matrix_free.py -n 64", r"pocs\+\w+ .* \de-(09|1\d)"),
         ("gauss_quadrature.py", r"L2 +largest error \S+e-1\d"),
         ("tv_deblurring.py -n 64", "converged"),
         ("paper/three_lines.py", r"norm 1\.06"),

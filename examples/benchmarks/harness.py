@@ -11,8 +11,6 @@ from dataclasses import dataclass
 from multiprocessing import get_context
 from typing import Any
 
-from hilbert.numerics.vectors import retain_freed_memory
-
 
 @dataclass
 class Measurement:
@@ -37,7 +35,6 @@ def _memory() -> tuple[float, float]:
 def _run(build: Callable, solve: Callable, environment: dict[str, str]) -> Measurement:
     os.environ.update(environment)
     problem = build()
-    retain_freed_memory()  # hilbert does this by itself; the peers get the same help
     before, start = _memory()[0], time.perf_counter()
     value = solve(problem)
     seconds, peak = time.perf_counter() - start, _memory()[1]

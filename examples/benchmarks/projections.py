@@ -20,6 +20,8 @@ from .workloads import flow_blocks, random_blocks, transform_projectors
 # LSQR stops on its residual. These tolerances were searched so that its true error matches ours,
 # or reaches 1e-8 where ours is far smaller.
 LSQR_TOLERANCE = {"flow": 5e-11, "random": 1.2e-10, "transform": 1e-10}
+CG_TOLERANCE = 3e-11
+PLAIN_ITERATIONS = 100  # after which a plain scheme is cut off
 FULL_SIZE = {"flow": 1_049_800, "random": 1_000_000, "transform": 512**2}
 
 
@@ -104,28 +106,35 @@ def by_pyproximal(name, seconds, problem):
     return run(int(10 * seconds / median_time(partial(run, 10), 3)))
 
 
-def reference(problem):
-    """Return the projection to about 1e-12, by SciPy alone."""
-    x = problem.x0.ravel()
-    if problem.projectors:
-        sweep = problem.projectors + problem.projectors[-2::-1]
-
-        def defect(v):
-            image = v.reshape(problem.x0.shape)
-            for P in sweep:
-                image = P(image)
-            return v - image.ravel()
-
-        operator = spla.LinearOperator((x.size, x.size), defect, dtype=float)
-        return x - spla.cg(operator, defect(x), rtol=1e-14)[0]
-    A = problem.equations()
-    if problem.name == "random":
-        return by_lsqr(1e-14, problem)
+def by_splu(problem):
+    """SuperLU on AAᵀ with the options that suit it, and a step of refinement."""
+    A, x = problem.equations(), problem.x0
     gram = sp.csc_matrix(A @ A.T + 1e-13 * sp.eye_array(A.shape[0]))
     solve = spla.splu(gram, "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True}).solve
-    for _ in range(3):
+    for _ in range(2):
         x = x - A.T @ solve(A @ x)
     return x
+
+
+def by_cg(tolerance, problem):
+    """SciPy's conjugate gradients on the symmetric sweep."""
+    x, sweep = problem.x0.ravel(), problem.projectors + problem.projectors[-2::-1]
+
+    def defect(v):
+        image = v.reshape(problem.x0.shape)
+        for P in sweep:
+            image = P(image)
+        return v - image.ravel()
+
+    operator = spla.LinearOperator((x.size, x.size), defect, dtype=float)
+    return x - spla.cg(operator, defect(x), rtol=tolerance)[0]
+
+
+def reference(problem):
+    """Return the projection to about 1e-12, by SciPy alone."""
+    if problem.projectors:
+        return by_cg(1e-14, problem)
+    return by_lsqr(1e-14, problem) if problem.name == "random" else by_splu(problem)
 
 
 def error_function(make):
@@ -170,9 +179,11 @@ def against_peers(name, settings):
 
     peers = {"SciPy LSQR": (partial(by_lsqr, LSQR_TOLERANCE[name]), repeats)}
     if name == "flow":
-        peers["OSQP"] = by_osqp, repeats
+        peers = {"SciPy `splu`, tuned": (by_splu, repeats), "OSQP": (by_osqp, 1)} | peers
+        peers["SciPy LSQR"] = peers["SciPy LSQR"][0], 1
     if name == "transform":
-        cap = 22 * ours[""].seconds
+        peers = {"SciPy CG on the sweep": (partial(by_cg, CG_TOLERANCE), repeats)} | peers
+        cap = 5 * ours[""].seconds
         for peer in ("Dykstra", "PPXA"):
             peers[f"pyproximal {peer}, cut off"] = partial(by_pyproximal, peer, cap), 1
     for label, (solve, times) in peers.items():
@@ -185,9 +196,9 @@ def against_peers(name, settings):
 
 
 def schemes(settings):
-    """Print every named scheme beside "auto", at a size where most can finish."""
+    """Print every named scheme beside "auto", at a moderate size."""
     makers = [partial(build, name, 65_536 // settings.shrink) for name in FULL_SIZE]
-    errors, cap = list(map(error_function, makers)), 8 / settings.shrink
+    errors = list(map(error_function, makers))
     table(
         f"Every scheme, {65_536 // settings.shrink:,} unknowns: seconds (error)",
         "method",
@@ -198,8 +209,7 @@ def schemes(settings):
         cells = []
         for make, error in zip(makers, errors, strict=True):
             solve = partial(by_hilbert, method=method, accelerate=accelerate)
-            trial = measure(make, partial(solve, max_iterations=20), HILBERT_CHOLMOD="0")
-            limit = 10_000 if method == "auto" else max(20, int(20 * cap / trial.seconds))
+            limit = 10_000 if accelerate else PLAIN_ITERATIONS
             run = measure(make, partial(solve, max_iterations=limit), HILBERT_CHOLMOD="0")
             cells.append(
                 f"{'' if run.value.converged else '> '}{run.seconds:.2g} ({error(run.value.x)})"

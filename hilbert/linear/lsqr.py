@@ -35,7 +35,7 @@ def lsqr(system: Constraints, x0: Array, tolerance: Tolerance, method: str) -> R
     """Yield iterates; the last has a status, judged on the true residual."""
     noise = max([tolerance.noise, *(rows.noise for rows in system.equations)])
     tolerance = replace(tolerance, noise=noise)
-    x, spectrum, previous, settled_at = x0, _Spectrum(), math.inf, None
+    x, spectrum, previous, settled_at = x0, Spectrum(), math.inf, None
     while True:
         x = system.start(x)
         residual = system.residual(x)
@@ -61,8 +61,8 @@ def lsqr(system: Constraints, x0: Array, tolerance: Tolerance, method: str) -> R
             return
 
         previous, settled_at = length, None
-        steps = _steps(system, x, residual, weighted, length, spectrum)
-        for k, (length, angle) in enumerate(steps):
+        cycle = steps(system, x, residual, weighted, length, spectrum)
+        for k, (length, angle) in enumerate(cycle):
             if k % _RESCALE_EVERY == 0:
                 scale = tolerance.scale(system.layout.norm(x))
             relative = length / scale
@@ -79,15 +79,16 @@ def lsqr(system: Constraints, x0: Array, tolerance: Tolerance, method: str) -> R
             )
 
 
-def _steps(
+def steps(
     system: Constraints,
     x: Array,
     u: list[Array],
     weighted: list[Array],
     beta: float,
-    spectrum: _Spectrum,
+    spectrum: Spectrum,
+    enough: float = 0.0,
 ) -> Iterator[tuple[float, float]]:
-    """Update x in place; yield ‖r‖ and ‖K*r‖/‖r‖ from the recurrences.
+    """Update x in place; yield ‖r‖ and ‖K*r‖/‖r‖ from the recurrences, until ‖r‖ is `enough`.
 
     To save two passes, u keeps its length β, and the search direction is `stretch` times w.
     """
@@ -99,6 +100,7 @@ def _steps(
         yield beta, 0.0
         return
     v /= length
+    del weighted
     w, stretch, rho_bar, kept = v.copy(), 1.0, alpha, 0
     basis = np.empty((2 * size + 2 if size <= _KEEP_BASIS_UP_TO else 0, *x.shape), x.dtype)
     spectrum.restart()
@@ -110,6 +112,14 @@ def _steps(
             beta, weighted = system.measure(u)
         if not math.isfinite(beta):
             raise ValueError("an operator returned NaN or infinity")
+        rho = math.hypot(rho_bar, beta)
+        cosine, sine = rho_bar / rho, beta / rho
+        add_scaled(x, stretch * cosine * phi_bar / rho, w)
+        phi_bar *= sine
+        if phi_bar < enough:  # the last step needs no product with K*
+            spectrum.extend(rho, 0.0)
+            yield phi_bar, math.inf
+            return
         if kept < len(basis):
             basis[kept] = v
             kept += 1
@@ -121,12 +131,7 @@ def _steps(
                 v = system.tidy_direction(v)
                 length = layout.norm(v)
         alpha = length / beta if beta else 0.0
-
-        rho = math.hypot(rho_bar, beta)
-        cosine, sine = rho_bar / rho, beta / rho
         theta, rho_bar = sine * alpha, -cosine * alpha
-        add_scaled(x, stretch * cosine * phi_bar / rho, w)
-        phi_bar *= sine
         spectrum.extend(rho, theta)
         yield phi_bar, abs(rho_bar)
         v *= 1 / length
@@ -137,7 +142,7 @@ def _steps(
         add_scaled(w, 1 / stretch, v)
 
 
-class _Spectrum:
+class Spectrum:
     """The least singular value met so far, from LSQR's bidiagonal factor."""
 
     def __init__(self) -> None:
@@ -146,6 +151,7 @@ class _Spectrum:
         self._seen = 0
 
     def restart(self) -> None:
+        """Begin a new factor."""
         self._entries, self._seen = [], 0
 
     def extend(self, rho: float, theta: float) -> None:

@@ -146,7 +146,8 @@ def row_squares(A: LinearMap, layout: Layout) -> Array:
     spread = 1.0 if layout.weights is None else 1 / layout.weights
     if (matrix := A.matrix()) is not None:
         return matrices.squares(matrix) @ np.broadcast_to(spread, A.shape[1])
-    probes = layout.double().random(_GLANCE).reshape(_GLANCE, -1) * np.sqrt(spread)
+    rng, size, root = layout.rng(), math.prod(layout.shape), np.sqrt(spread)
+    probes = (root * gaussian(rng, size, layout.double().dtype) for _ in range(_GLANCE))
     squares: Any = sum(np.abs(A.forward(probe)) ** 2 for probe in probes) / _GLANCE
     logs = np.log(squares[squares > 0])
     rows, first, second = layout.total(np.array([logs.size, logs.sum(), np.square(logs).sum()]))

@@ -18,6 +18,7 @@ from ..progress import EPS
 from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
 from .dense import Direct
+from .fixing import FixingRows, fixing_rows
 
 # Added to the diagonal of the multipliers, so that dependent rows leave a nonzero pivot.
 _SHIFT, _LARGEST_SHIFT = 1e-13, 1e-6
@@ -77,8 +78,12 @@ class SparseRows:
         if self._saddle or self._expands or not fill.gram_fits(self._rows):
             return self._rows.shape[0] == 0
         sizes = np.abs(self._system.data)
-        exact = self._metric is None and np.count_nonzero(sizes > EPS) == self._rows.shape[0]
-        return bool(exact)
+        exact = self._metric is None and np.count_nonzero(sizes > EPS) == self._system.shape[0]
+        return bool(exact) and not (self._fixing and self._fixing.coupling.nnz)
+
+    @cached_property
+    def _fixing(self) -> FixingRows | None:
+        return fixing_rows(self._rows) if self._metric is None else None
 
     @cached_property
     def _expands(self) -> bool:
@@ -89,6 +94,8 @@ class SparseRows:
         """The matrix of the first factor, without its shift."""
         if self._saddle:
             return self._augmented(1.0, _SHIFT)
+        if self._fixing:
+            return self._fixing.reduced_gram()
         return self._rows @ matrices.adjoint(self._directions)
 
     def cost(self) -> fill.Cost:
@@ -191,7 +198,8 @@ class SparseRows:
         if self._saddle:
             return self._saddle_factor(self._system, 1.0, factor.saddle)
         shift = max(_SHIFT, 1e5 * self._precision**2)
-        diagonal, spread = matrices.diagonal(self._system.diagonal().real), self._products[1]
+        sizes, spread = self._system.diagonal().real, self._products[1]
+        diagonal = matrices.diagonal(np.ones(sizes.size) if self._fixing else sizes)
         while True:
             try:
                 solve = factor.cholesky(self._system + shift * diagonal)
@@ -200,6 +208,7 @@ class SparseRows:
                 if shift > _LARGEST_SHIFT:
                     raise
                 shift *= 100
+        solve = self._fixing.extended(solve) if self._fixing else solve
         return _Factor(lambda: lambda residual: spread(solve(residual)), solve, shift)
 
     def _augmented(self, weight: float, shift: float) -> Matrix:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,20 @@ from ..numerics.cache import Cache
 from ..numerics.choice import Choice
 from ..numerics.fill import Cost
 from ..numerics.vectors import double, epsilon
-from ..progress import Progress, Run, Tolerance, at
+from ..progress import EPS, Progress, Run, Tolerance, at
 from ..result import Status
 from ..spaces.layout import Layout
 from . import maps, probes
 from .constraints import Constraints, Rows, scaled_rows
 from .dense import DenseRows
-from .lsqr import lsqr
+from .lsqr import Spectrum, lsqr, steps
 from .maps import LinearMap
 from .sparse import SparseRows
 
 # In a Gram metric, this many rows are solved through the space's own factor.
 _FEW_ROWS = 32
+# A rough solve that needs more steps than this is left to the full one, which can tell why.
+_FEW_STEPS = 200
 
 
 class System:
@@ -107,6 +110,20 @@ class System:
         y = y.reshape(x.shape)
         status = Status.INFEASIBLE if gap > tolerance.consistent else tolerance.final_status(error)
         yield Progress("stacked-factor", self._residual(y, b), at(y), status, error)
+
+    def approach(self, x: Array, b: Array | None, error: float, spectrum: Spectrum) -> bool:
+        """Move x in place to about this distance from its projection; tell if few steps did it."""
+        system = Constraints(self.layout, self.rows(x.dtype, b))
+        residual = system.residual(x)
+        first, weighted = system.measure(residual)
+        if first <= EPS * self.layout.norm(x):
+            return True
+        # Without a step, the outer iteration would see a resolvent that ignores its argument.
+        enough = min(error * spectrum.sigma, first)
+        run = islice(steps(system, x, residual, weighted, first, spectrum, enough), _FEW_STEPS)
+        reached = any(length < enough for length, _ in run)
+        spectrum.update()
+        return reached
 
     def _krylov(self, x: Array, b: Array | None, tolerance: Tolerance) -> Run:
         system, places = self._sorted or (self, None)

@@ -23,6 +23,8 @@ from .vectors import by_parts, double
 
 # Below this order SuperLU is as fast as CHOLMOD and needs no import.
 _CHOLMOD_FROM = 2000
+# From this order on, the supernodes are wide enough for wider panels.
+_WIDER_FROM = 200_000
 # Each dense row that is set aside costs a solve and a full vector.
 _MOST_DENSE_ROWS = 64
 # The diagonal gives the pivot unless it is this much smaller than its column.
@@ -93,8 +95,10 @@ def _superlu(matrix: Matrix, **options: Any) -> Any:
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     try:
         # With relaxed supernodes, a matrix in a banded order can take a hundred times longer.
-        # Narrow panels save a third of the time, since most supernodes are narrow too.
-        return splu(matrix, relax=1, panel_size=2, **options)
+        # Narrow panels save up to a third of the time, since most supernodes are narrow too.
+        return splu(
+            matrix, relax=1, panel_size=2 if matrix.shape[0] < _WIDER_FROM else 6, **options
+        )
     except (RuntimeError, SystemError) as error:
         # SuperLU reports exhausted memory in several wordings, and singularity in one.
         kind = np.linalg.LinAlgError if "singular" in str(error) else MemoryError

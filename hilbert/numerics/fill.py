@@ -38,7 +38,9 @@ class Cost:
 
 def _long(lengths: Array) -> Array:
     """Mark the rows, such as means over a region, that are shortcuts across a mesh."""
-    return lengths > 2.5 * np.median(lengths[lengths > 1] if lengths.max() > 1 else 1) + 4
+    counts = np.cumsum(np.bincount(lengths, minlength=3)[2:])
+    median = 2 + np.searchsorted(counts, counts[-1] / 2) if counts[-1] else 1
+    return lengths > 2.5 * median + 4
 
 
 def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
@@ -61,12 +63,12 @@ def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
     place = np.full(size, -1)
     place[short[reverse_cuthill_mckee(core, symmetric_mode=True)]] = np.arange(short.size)
     place[long] = np.maximum.reduceat(place[graph.indices], starts)[long]
-    place[np.argsort(place, kind="stable")] = np.arange(size)
+    place += 1
 
-    first = np.minimum.reduceat(place[graph.indices], starts)
-    front = np.cumsum(np.bincount(first, minlength=size) - 1).astype(float)
-    width = float(front.max())
-    return Cost(min(float(np.square(front).sum()), 12 * width**3), width**2 <= 12 * size)
+    first, leaving = np.minimum.reduceat(place[graph.indices], starts), np.bincount(place)
+    front = np.cumsum(np.bincount(first, minlength=leaving.size) - leaving) + (leaving - 1.0)
+    width, flops = float(front.max()), float(np.square(front) @ leaving)
+    return Cost(min(flops, 12 * width**3), width**2 <= 12 * size)
 
 
 def expands(rows: Matrix) -> bool:

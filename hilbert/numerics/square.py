@@ -14,12 +14,14 @@ from ..result import Result, Status
 from . import factor
 from .choice import Choice
 from .fill import factor_cost
-from .matrices import Matrix, products
-from .vectors import double
+from .matrices import Matrix, is_diagonal, products
+from .vectors import as_real, double
 
 # The relative residual that an iterative solve aims at, and the one that passes if it stalls.
 RESIDUAL, _ACCEPTABLE = 1e-13, 1e-9
 _MAX_ITERATIONS = 20_000
+# A rough solve leaves at most this share of the residual of its guess.
+_LEAST_GAIN = 0.5
 
 
 def solver(matrix: Matrix, *, hermitian: bool, least_pivot: float | None = None) -> Map:
@@ -28,6 +30,8 @@ def solver(matrix: Matrix, *, hermitian: bool, least_pivot: float | None = None)
     def factorise() -> Map:
         return factor.cholesky(matrix, least_pivot) if hermitian else factor.lu(matrix)
 
+    if is_diagonal(matrix) and ((entries := matrix.diagonal()).real > (least_pivot or 0)).all():
+        return lambda b: b / entries
     if not sp.issparse(matrix):
         return factorise()
     choice = Choice(
@@ -35,44 +39,53 @@ def solver(matrix: Matrix, *, hermitian: bool, least_pivot: float | None = None)
     )
     if choice.factor is not None:
         return choice.factor
-    iterative = krylov(products(matrix)[0], hermitian=hermitian, diagonal=matrix.diagonal().real)
-
-    def solve(b: Array) -> Array:
-        try:
-            return (choice.factor or iterative)(b)
-        except NotConverged:
-            if not choice.switch(failed=True):
-                raise
-        return solve(b)
-
-    return solve
+    return _UntilItFails(matrix, hermitian, choice)
 
 
-def krylov(apply: Map, *, hermitian: bool, diagonal: Array | None = None) -> Map:
-    """Return b ↦ A⁻¹b by SciPy's CG or GCROT, with the true residual checked.
+class Krylov:
+    """b ↦ A⁻¹b by SciPy's CG or GCROT, with the true residual checked.
 
-    With `diagonal`, both work in the units in which that is 1.
+    With `diagonal`, both work in the units in which that is 1. A map that is not `clinear` is
+    solved on real and imaginary parts together.
     """
-    if diagonal is not None:
-        root = diagonal**-0.5
-        scaled = krylov(lambda v: root * apply(root * v), hermitian=hermitian)
-        return lambda b: root * scaled(root * b)
 
-    def solve(b: Array) -> Array:
-        length = float(np.linalg.norm(double(b)))
+    def __init__(
+        self, apply: Map, *, hermitian: bool, diagonal: Array | None = None, clinear: bool = True
+    ) -> None:
+        self._apply, self._hermitian, self._clinear = apply, hermitian, clinear
+        self.root = 1.0 if diagonal is None else diagonal**-0.5
+
+    def __call__(self, b: Array) -> Array:
+        return self.corrected(b, None, 0.0)
+
+    def corrected(self, b: Array, guess: Array | None, rtol: float) -> Array:
+        """Solve from a guess to a relative residual; only a full solve, with 0, is checked."""
+        root, right = self.root, self.root * double(b)
+        length = float(np.linalg.norm(right))
         if length == 0:
-            return np.zeros_like(double(b))
-        b = double(b) / length
-        shape = (b.size, b.size)
-        operator = spla.LinearOperator(shape, lambda v: apply(v.ravel()), dtype=b.dtype)
-        options: dict[str, Any] = {"rtol": RESIDUAL, "atol": 0.0}
+            return np.zeros_like(right)
+        right, field = right / length, right.dtype
+
+        def flat(v: Array) -> Array:
+            return v if self._clinear else as_real(v)
+
+        def apply(v: Array) -> Array:
+            return flat(root * self._apply(root * np.ascontiguousarray(v).ravel().view(field)))
+
+        right, start = flat(right), None if guess is None else flat(guess / (root * length))
+        if start is not None and rtol:  # it must move, or the guess would hide a change of b
+            rest = right - apply(start)
+            rtol = min(rtol / (float(np.linalg.norm(rest)) or rtol), _LEAST_GAIN)
+            return guess + self.corrected(length * rest.view(field) / root, None, rtol)
+        operator = spla.LinearOperator((right.size,) * 2, apply, dtype=right.dtype)
+        options: dict[str, Any] = {"x0": start, "rtol": max(rtol, RESIDUAL), "atol": 0.0}
         with np.errstate(all="ignore"):  # a breakdown shows in the residual
-            if hermitian:
-                x, _ = spla.cg(operator, b, maxiter=_MAX_ITERATIONS, **options)
+            if self._hermitian:
+                x, info = spla.cg(operator, right, maxiter=_MAX_ITERATIONS, **options)
             else:
-                x, _ = spla.gcrotmk(operator, b, maxiter=_MAX_ITERATIONS // 40, **options)
-            residual = float(np.linalg.norm(apply(x) - b))
-        x *= length
+                x, info = spla.gcrotmk(operator, right, maxiter=_MAX_ITERATIONS // 40, **options)
+            residual = 0.0 if rtol and not info else float(np.linalg.norm(apply(x) - right))
+        x = length * root * x.view(field)
         if not residual <= _ACCEPTABLE:
             message = (
                 f"its inner Krylov solve left a relative residual of {residual:.1e}; the map is "
@@ -84,4 +97,20 @@ def krylov(apply: Map, *, hermitian: bool, diagonal: Array | None = None) -> Map
             )
         return x
 
-    return solve
+
+class _UntilItFails(Krylov):
+    """The Krylov solve for a sparse matrix, which gets a costly factor if that fails."""
+
+    def __init__(self, matrix: Matrix, hermitian: bool, choice: Choice[Map]) -> None:
+        super().__init__(products(matrix)[0], hermitian=hermitian, diagonal=matrix.diagonal().real)
+        self._choice = choice
+
+    def corrected(self, b: Array, guess: Array | None, rtol: float) -> Array:
+        try:
+            if self._choice.factor is None:
+                return super().corrected(b, guess, rtol)
+        except NotConverged:
+            if not self._choice.switch(failed=True):
+                raise
+        assert self._choice.factor is not None
+        return self._choice.factor(b)

@@ -92,12 +92,3 @@ def double(x: Array) -> Array:
 def epsilon(dtype: Any) -> float:
     """Return the machine epsilon of a floating dtype."""
     return float(np.finfo(dtype).eps)
-
-
-def retain_freed_memory() -> None:
-    """Make glibc reuse freed vectors of up to 30 MB, where it would fault in fresh pages.
-
-    It raises its threshold for returning memory to the size of the largest block freed so far.
-    The block here is never touched, so this costs nothing, and does nothing on other systems.
-    """
-    np.empty(30 * 2**20, np.uint8)

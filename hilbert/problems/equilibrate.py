@@ -163,7 +163,7 @@ def in_metric(term: Any, layout: Layout, factors: Array | None) -> Any:
     return Prepared(
         lambda x, step: term.resolve(x, step * steps), term.is_set, is_affine=term.is_affine,
         is_entrywise=term.is_entrywise, groups=term.groups, is_zero=term.is_zero,
-        noise=term.noise, steepness=steepness, label=term.label,
+        noise=term.noise, inner=term.inner, steepness=steepness, label=term.label,
     )  # fmt: skip
 
 

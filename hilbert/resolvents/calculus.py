@@ -73,7 +73,7 @@ def _like(
     return Prepared(
         resolve, is_entrywise=A.is_entrywise, is_affine=A.is_affine, noise=A.noise, label=A.label,
         groups=A.groups, is_coarse=A.is_coarse, is_nested=A.is_nested and pieces is not None,
-        pieces=pieces, derivative=derivative,
+        pieces=pieces, inner=A.inner, derivative=derivative,
         steepness=lambda: Steepness(*steepness(*A.steepness())),
     )  # fmt: skip
 
@@ -264,6 +264,7 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
             groups=None if layout.weights is None else groups,
             derivative=derivative,
             is_coarse=any(A.is_coarse for A in terms),
+            inner=lambda: [state for A in terms for state in A.inner()],
             noise=lambda: max(A.noise() for A in terms),
         )
 

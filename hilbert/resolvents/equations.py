@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arguments import Array, as_array, count, positive
 from ..driver import finish
+from ..linear.lsqr import Spectrum
 from ..linear.maps import LinearMap, conjugate_transpose
 from ..linear.operator import adapt, as_map
 from ..linear.system import System
@@ -20,6 +21,7 @@ from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in, is_serial
 from .base import Definition
 from .flat import Flat, complemented
+from .inexact import InnerState
 from .prepared import EquationForm, Prepared, ResolventMap, Term, each_entry, rows, subspace
 
 # Tight enough for an outer solve to reach its own tolerance through these.
@@ -48,7 +50,11 @@ class InnerSolve:
 
 
 def solution_set(
-    equations: EquationForm, layout: Layout, precision: float, options: InnerSolve
+    equations: EquationForm,
+    layout: Layout,
+    precision: float,
+    options: InnerSolve,
+    state: InnerState | None = None,
 ) -> Prepared:
     """Return the record of {x : Ax = b}."""
     (system, b), shape, dtype, rtol = equations, layout.shape, layout.dtype, options.rtol
@@ -56,16 +62,28 @@ def solution_set(
     aim = rtol or _INNER_RTOL * (default_rtol(dtype) / default_rtol(float))
     data = max(precision, default_rtol(dtype) / 30)  # so that gaps below rtol do not count
 
-    def projector(b: Array | None) -> ResolventMap:
+    def projector(b: Array | None, state: InnerState | None = None) -> ResolventMap:
         shortcut = None
 
         def project(x: Array, step: float) -> Array:
+            if state is None or state.error is None or system.factor is not None:
+                return exact(x, x)
+            # The last correction is normal to the set, so adding it leaves the projection as it is.
+            warm = state.last if state.last and state.last[0] is system else None
+            y, spectrum = (double(x) + warm[1], warm[2]) if warm else (x, Spectrum())
+            error = state.error * layout.norm(x)
+            if not (warm and error and system.approach(y, b, error, spectrum)):
+                y = exact(y, x)
+            state.last = system, double(y) - x, spectrum
+            return y.astype(dtype, copy=False)
+
+        def exact(x: Array, origin: Array) -> Array:
             nonlocal shortcut
             if shortcut is not None:
                 y, error, gap = shortcut(x.ravel())
                 if error <= limit and not gap:
                     return y.reshape(shape).astype(dtype, copy=False)
-            tolerance = Tolerance(aim, limit, layout.norm(x), data=data)
+            tolerance = Tolerance(aim, limit, layout.norm(origin), data=data)
             run = system.run(x, b, tolerance, options.max_iterations)
             y = finish(run, x, options.max_iterations, partial(options.advice, system))
             if shortcut is None and system.factor is not None:
@@ -85,10 +103,14 @@ def solution_set(
         return [replace(term, B=replace(term.B, precision=precision))]
 
     known: dict[str, Any] = {"equations": equations, "noise": noise, "precision": precision}
+    known["inner"] = lambda: [state] if state and system.factor is None else []
     parallel = subspace(
-        projector(None), layout, pieces=pieces if system.is_stored else None, **known
+        projector(None, state if b is None else None),
+        layout,
+        pieces=pieces if system.is_stored else None,
+        **known,
     )
-    return parallel if b is None else replace(parallel, resolve=projector(b))
+    return parallel if b is None else replace(parallel, resolve=projector(b, state))
 
 
 def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = False) -> Definition:
@@ -98,17 +120,18 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
     is_complex = A.is_complex or (A.clinear and b is not None and b.dtype.kind == "c")
     b = double(b).ravel() if b is not None and count_in(b, A.domain) else None
 
-    def in_metric(layout: Layout, cache: Cache) -> Prepared:
+    def in_metric(layout: Layout, cache: Cache, state: InnerState) -> Prepared:
         build = partial(System, A, layout.double(), options.preconditioner, span)
         system = cache.get("system", build, layout.key)
         if A.matrix() is None:
             system.rows(layout.dtype, b)  # finds a wrong adjoint before any iteration
-        solutions = solution_set(EquationForm(system, b), layout, precision, options)
+        solutions = solution_set(EquationForm(system, b), layout, precision, options, state)
         return complemented(solutions, layout) if span else solutions
 
     def prepare(layout: Layout) -> Prepared:
         A.check_domain(layout)
-        own = in_metric(layout, cache)
+        state = InnerState()
+        own = in_metric(layout, cache, state)
         last: Any = np.nan, None
         if layout.weights is None or options.preconditioner is not None:
             return own
@@ -119,7 +142,7 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
                 return own
             factors = layout.largest(step) / step
             if layout.total(not np.allclose(factors, last[0], rtol=1e-13, atol=0)):
-                last = factors, in_metric(layout.reweighted(factors), Cache())
+                last = factors, in_metric(layout.reweighted(factors), Cache(), state)
             return last[1]
 
         def project(x: Array, step: Any) -> Array:

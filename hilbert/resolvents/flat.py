@@ -77,7 +77,7 @@ def complemented(U: Prepared, layout: Layout) -> Prepared:
         return x
 
     return U.complement or subspace(
-        project, layout, complement=U, noise=U.noise, precision=U.precision
+        project, layout, complement=U, noise=U.noise, inner=U.inner, precision=U.precision
     )
 
 

@@ -16,11 +16,12 @@ from ..linear.operator import adapt, as_map
 from ..numerics import fill, matrices, square
 from ..numerics.cache import Cache
 from ..numerics.matrices import Matrix
-from ..numerics.vectors import as_real, double, epsilon
+from ..numerics.vectors import double, epsilon
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout
 from .base import Builtin, Definition
 from .derivative import Derivative, of_linear
+from .inexact import InnerState
 from .prepared import AffineTerm, Prepared, Steepness, each_entry
 
 # Matrices are often semidefinite only to the digits that were printed, or to single precision.
@@ -56,7 +57,7 @@ class _AffineMap:
 
     def _prepare(self, layout: Layout) -> Prepared:
         self._A.check_domain(layout)
-        constant, local = self._constant(layout), Cache()
+        constant, local, state = self._constant(layout), Cache(), InnerState()
         W = layout if self._is_gradient else Layout(EUCLIDEAN, layout.shape)
 
         def resolve(x: Array, step: Any, constant: Any = constant) -> Array:
@@ -66,7 +67,13 @@ class _AffineMap:
                 step = 1.0
             solve = self._cache.get("solve", lambda: self._solver(metric, step), (step, metric.key))
             right = metric.apply_metric(double(x)).ravel() - step * constant
-            return solve(right).reshape(x.shape).astype(x.dtype, copy=False)
+            if state.error is None or not isinstance(solve, square.Krylov):
+                return solve(right).reshape(x.shape).astype(x.dtype, copy=False)
+            # The residual bounds the error, so it counts against x and not the larger right side.
+            own, whole = (EUCLIDEAN.norm(solve.root * b) for b in (right + step * constant, right))
+            share = min(own / (whole or 1.0), 1.0)
+            state.last = solve.corrected(right, state.last, state.error * share)
+            return state.last.reshape(x.shape).astype(x.dtype)
 
         def steepness() -> Steepness:
             (probe,) = layout.double().random(1)
@@ -87,9 +94,14 @@ class _AffineMap:
             pieces=lambda: [self._term(layout, constant)],
             groups=None if layout.weights is None else each_entry(layout),
             derivative=derivative,
+            inner=lambda: [state] if self._may_iterate(layout) else [],
             steepness=steepness,
             noise=lambda: noise,
         )
+
+    def _may_iterate(self, layout: Layout) -> bool:
+        A = self._A.matrix()
+        return A is None or layout.matrix is None or not matrices.is_small(A)
 
     def _term(self, layout: Layout, constant: Array) -> AffineTerm:
         S = self._A
@@ -116,16 +128,8 @@ class _AffineMap:
             return W.apply_metric(x) + step * self._linear(x)
 
         diagonal = None if W.is_euclidean else W.weights
-        plain = square.krylov(apply, hermitian=self._is_gradient, diagonal=diagonal)
-        if self._A.clinear:
-            return plain
-        # A map that is only real-linear is solved on real and imaginary parts together.
-        parts = square.krylov(
-            lambda x: as_real(apply(as_real(x).view(complex))),
-            hermitian=self._is_gradient,
-            diagonal=None if diagonal is None else diagonal.repeat(2),
-        )
-        return lambda b: parts(as_real(b)).view(complex) if b.dtype.kind == "c" else plain(b)
+        options = {"hermitian": self._is_gradient, "clinear": self._A.clinear}
+        return square.Krylov(apply, diagonal=diagonal, **options)
 
 
 class _NormalEquations(_AffineMap):

@@ -116,8 +116,8 @@ def _l21(weight: Array, axis: int, layout: Layout) -> Prepared:
     thresholds = weight.astype(np.finfo(layout.dtype).dtype)
 
     def resolve(x: Array, step: Any) -> Array:
-        squares = np.square(np.abs(x) if x.dtype.kind == "c" else x, dtype=float)
-        sizes = squares.sum(axis, keepdims=True)
+        along = np.moveaxis(np.abs(x) if x.dtype.kind == "c" else x, axis, 0)
+        sizes = np.expand_dims(np.einsum("i...,i...->...", along, along, dtype=float), axis)
         step = step.take([0], axis) if np.ndim(step) else step
         return _shrink(x, np.sqrt(sizes, out=sizes), step * thresholds)
 

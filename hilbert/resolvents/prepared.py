@@ -16,6 +16,7 @@ from ..linear.system import System
 from ..progress import EPS
 from ..spaces.layout import Layout
 from .derivative import Derivative, of_linear
+from .inexact import InnerState
 
 # (x, step) ↦ J(x). It may overwrite x, and the caller owns the result.
 ResolventMap: TypeAlias = Callable[[Array, Any], Array]
@@ -59,6 +60,7 @@ class Prepared:
     derivative: Callable[[Array, Any], Derivative | None] = lambda x, step: None
     steepness: Callable[[], Steepness] = Steepness
     noise: Callable[[], float] = float  # the relative error of one call, beyond rounding
+    inner: Callable[[], list[InnerState]] = list  # of the Krylov solves in its resolvent
     precision: float = EPS  # of the numbers that define an affine set
     label: str = ""  # how errors name it
     operator: Any = None  # as the user gave it
@@ -127,6 +129,7 @@ class ComposedTerm:
     codomain: Layout
     known_norm: Callable[[Callable[[], float]], float] | None = None  # may skip the estimate
     label: str = ""
+    stated_norm: float | None = None  # the user's bound
     is_flat: ClassVar[bool] = False
 
     @property

@@ -161,4 +161,8 @@ def _composed(
         seen = cache.get("least norm", partial(term.estimated_norm, _CHECK_STEPS), field)
         if seen > norm * _OVERSHOOT:
             raise ValueError(f"norm={norm:g} is no upper bound: ‖L‖ ≥ {seen:.6g}")
-    return replace(term, known_norm=lambda estimate: norm or cache.get("norm", estimate, field))
+    return replace(
+        term,
+        stated_norm=norm,
+        known_norm=lambda estimate: norm or cache.get("norm", estimate, field),
+    )

@@ -91,6 +91,8 @@ class Scheme(ABC):
 class SchemeIteration(Iteration):
     """A scheme of the catalogue, whose Tz − z vanishes only if its points agree."""
 
+    is_sweep = False
+
     def __init__(self, scheme: Scheme, terms: Sequence[Prepared], layout: Layout) -> None:
         super().__init__(terms, layout)
         self.scheme, self.name, self._weights = scheme, scheme.name, scheme.lift_weights()
@@ -116,6 +118,8 @@ class SchemeIteration(Iteration):
 
 class _Sweep(SchemeIteration):
     """POCS, which can return to its start although the sets are far apart."""
+
+    is_sweep = True
 
     def gap(self, at: Evaluation) -> float:
         steps = zip(at.points[1:], at.points, strict=False)

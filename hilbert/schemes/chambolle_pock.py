@@ -2,51 +2,109 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..arguments import Array
+from ..linear import probes
 from ..numerics.vectors import add_scaled
-from ..resolvents.prepared import ResolventMap
-from ..spaces.product import join
-from .iteration import Formula
-from .primal_dual import PrimalDual
+from ..resolvents.prepared import ComposedTerm, Prepared, ResolventMap
+from ..spaces.layout import Layout
+from ..spaces.product import ProductLayout, join
+from .iteration import Evaluation, Formula, Iteration
 
-# The metric degenerates at Σγⱼ‖Lⱼ‖² = 1.
+# The metric degenerates at ‖ΣγⱼLⱼ*Lⱼ‖ = 1.
 _MARGIN = 0.99
+# A short estimate of a squared norm takes this many Lanczos steps, and is raised by this factor.
+_SHORT, _RAISED = 7, 1.05
 
 
-class ChambollePock(PrimalDual):
+class ChambollePock(Iteration):
     """The scheme of Chambolle and Pock for A + ΣLⱼ*BⱼLⱼ, reflected so that 2λ is its relaxation.
 
-    With z = (x, w) and Σγⱼ‖Lⱼ‖² < 1:
+    With z = (x, w) and ‖ΣγⱼLⱼ*Lⱼ‖ < 1:
 
         x⁺ = J_{step·A}(x − Σ√γⱼLⱼ*wⱼ),  tⱼ = wⱼ/√γⱼ + Lⱼ(2x⁺ − x)
         wⱼ⁺ = √γⱼ(tⱼ − J_{step·Bⱼ/γⱼ}tⱼ),  Tz = 2z⁺ − z
 
     T is nonexpansive in a norm equivalent to that of the product space. It needs two products with
     each Lⱼ where `PrimalDual` needs three, and takes steps twice as long.
+
+    If a step tuner will `watch` the run, a short estimate of that norm serves. Were it too small,
+    the worst direction would soon dominate the moves, and `reweighted` would see it.
     """
 
     name = "chambolle-pock"
+    governing: ProductLayout
+
+    def __init__(
+        self, A: Prepared, composed: Sequence[ComposedTerm], layout: Layout, watch: bool
+    ) -> None:
+        super().__init__([A, *composed], layout)
+        self.governing = ProductLayout([layout, *(term.codomain for term in composed)])
+        self._composed, self._shrunk = list(composed), 1.0
+        self._is_bounded = not watch or (len(composed) == 1 and composed[0].stated_norm is not None)
+        if self._is_bounded:
+            self._roots = [_MARGIN / (L.norm * math.sqrt(len(composed))) for L in composed]
+            return
+        self._roots = [1 / (L.stated_norm or L.estimated_norm(_SHORT) or 1.0) for L in composed]
+        joint = probes.top_eigenvalue(self._gram, layout, _SHORT) if composed[1:] else 1.0
+        self._roots = [_MARGIN * root / math.sqrt(_RAISED * joint or 1.0) for root in self._roots]
+
+    def _gram(self, x: Array) -> Array:
+        pairs = zip(self._composed, self._roots, strict=True)
+        return np.sum([root**2 * L.adjoint(L.apply(x), x.dtype) for L, root in pairs], axis=0)
 
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
-        (x,), *duals = self.governing.split(z)
-        argument = x.copy()
-        for (L, root, _), w in zip(self._composed, duals, strict=True):
-            add_scaled(argument, -_MARGIN * root, L.adjoint(w))
-        point = J[1](argument, step)  # the first operator is the zero that pads the list
-        moves = [point - x]
-        reflected = point + moves[0]
-        for (L, root, place), w in zip(self._composed, duals, strict=True):
-            root, image = _MARGIN * root, L.apply(reflected)
-            image -= J[place](add_scaled(image.copy(), 1 / root, w), step / root**2)
-            image *= root
-            moves.append(image)
-        move = join(moves)
-        move *= 2
+        (x, *duals), move = self.governing.split(z), np.empty_like(z)
+        argument, (change, *changes) = x.copy(), self.governing.views(move)
+        for L, root, w in zip(self._composed, self._roots, duals, strict=True):
+            add_scaled(argument, -root, L.adjoint(w))
+        point = J[0](argument, step)
+        reflected = point - x
+        np.multiply(reflected, 2, out=change)
+        reflected += point
+        for L, B, root, w, out in zip(
+            self._composed, J[1:], self._roots, duals, changes, strict=True
+        ):
+            image = L.apply(reflected)
+            image -= B(add_scaled(image.copy(), 1 / root, w), step / root**2)
+            np.multiply(image, 2 * root, out=out)
         return [point], move
+
+    def shadow(self, points: list[Array]) -> Array:
+        return points[0]
 
     def lift(self, x: Array) -> Array:
         return join([x, *(np.zeros(Y.shape, Y.dtype) for Y in self.governing.blocks[1:])])
+
+    def relaxation(self, step: float) -> tuple[float, float]:
+        return 0.9, 1.0
+
+    def reweighted(self, primal_move: Array, dual_move: Array) -> Iteration:
+        """Shrink the γⱼ if the last move of x shows that they are too large."""
+        x = self.governing.split(primal_move)[0]
+        if self._is_bounded or not (length := self.layout.norm(x)):
+            return self
+        pairs = zip(self._composed, self._roots, strict=True)
+        gain = math.hypot(*(root * L.codomain.norm(L.apply(x)) for L, root in pairs)) / length
+        if gain <= _MARGIN:
+            return self
+        T = copy.copy(self)
+        T.shrink(_MARGIN / (_RAISED * gain))
+        return T
+
+    def shrink(self, factor: float) -> None:
+        """Multiply each √γⱼ of a new copy by a factor."""
+        self._roots, self._shrunk = [factor * root for root in self._roots], factor * self._shrunk
+
+    def parts(self, at: Evaluation) -> tuple[Array, Array]:
+        """Return (x, 0) and the rest, in the units of the first γⱼ."""
+        primal, dual = super().parts(at)
+        return primal, dual if self._shrunk == 1 else self._shrunk * dual
+
+    def joined(self, primal: Array, dual: Array) -> Array:
+        return primal + dual / self._shrunk

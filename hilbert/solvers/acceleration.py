@@ -132,3 +132,26 @@ class InTurn(Plain):
             self._start = self._calls
             self.reset()
         return self._running.advance(at, relaxation)
+
+
+class Delayed(Plain):
+    """Runs the plain iteration at first, and then another method."""
+
+    def __init__(self, method: Plain, iterations: int) -> None:
+        self._running, self._method, self._left = Plain(), method, iterations
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        """The method that is running."""
+        return self._running.name
+
+    def reset(self) -> None:
+        self._running.reset()
+
+    def retreat(self, at: Evaluation) -> Array | None:
+        return self._running.retreat(at)
+
+    def advance(self, at: Evaluation, relaxation: float) -> Array:
+        self._left -= 1
+        self._running = self._method if self._left < 0 else self._running
+        return self._running.advance(at, relaxation)

@@ -9,6 +9,7 @@ from ..progress import Progress, Run
 from ..result import Status
 from ..schemes.iteration import Iteration
 from .acceleration import Plain
+from .inexact import Evaluator
 from .stepsize import StepTuner
 
 
@@ -20,17 +21,24 @@ def fixed_point(
     judge: Any,
     method: Plain,
     tuner: StepTuner | None = None,
+    evaluator: Evaluator | None = None,
 ) -> Run:
     """Yield one iterate for each evaluation of T. A rejected extrapolation repeats the last."""
     weight, state = relaxation or T.relaxation(step)[0], None
+    evaluator, unconfirmed = evaluator or Evaluator(), False
     while True:
-        at = T.evaluate(z, step, judge.wants_pairs)
+        at = evaluator.evaluate(T, z, step, judge.wants_pairs, unconfirmed or judge.is_near)
+        if evaluator.refutes:
+            judge.reset()
+            method.reset()
         if (retreat := method.retreat(at)) is not None:
             assert state is not None
             yield state
             z = retreat
             continue
         status, change = judge.judge(at), None
+        if unconfirmed := status is not None and not evaluator.was_exact:
+            status = None
         if tuner is not None and status in (None, Status.STALLED):
             change = (
                 tuner.rescue(at, judge.is_starved, judge.noise) if status else tuner.balance(at)

@@ -22,16 +22,21 @@ from ..schemes.base import SchemeIteration
 from ..spaces.layout import Layout
 from .stopping import Monitor
 
-# The basis has 20 vectors, or as many up to 1000 as fit in this many numbers.
-_BASIS_ENTRIES = 4_000_000
+# The basis has this many vectors, or as many up to this as fit in this many numbers.
+_SHORTEST, _LONGEST, _BASIS_ENTRIES = 20, 1000, 4_000_000
 # A cycle ends before rounding errors could move z by this share of its length.
 _DRIFT = 1e-3
+
+
+def holds_whole_basis(T: SchemeIteration) -> bool:
+    """Tell whether the basis has its greatest length, so that GMRES seldom restarts."""
+    return _LONGEST * T.governing.size <= _BASIS_ENTRIES
 
 
 def gmres(T: SchemeIteration, z: Array, step: float, monitor: Monitor) -> Run:
     """Yield one iterate for each product with L; a cycle ends on the true residual."""
     layout, linear, tolerance = T.governing, T.linear_part(), monitor.tolerance
-    length = min(max(20, min(1000, _BASIS_ENTRIES // layout.size)), 2 * layout.size)
+    length = min(max(_SHORTEST, min(_LONGEST, _BASIS_ENTRIES // layout.size)), 2 * layout.size)
     basis = np.empty((length + 1, *z.shape), z.dtype)
     previous, cut_short, method = math.inf, False, f"{T.name}+gmres"
 

@@ -44,6 +44,11 @@ class Judge:
         """Whether the next evaluation should be recorded."""
         return self._pending
 
+    @property
+    def is_near(self) -> bool:
+        """Whether the next iterate may be the last."""
+        return self._pending
+
     def reset(self) -> None:
         """Forget the past, because T has changed."""
         self._monitor.reset()

@@ -14,7 +14,6 @@ from ..driver import Driver
 from ..errors import Infeasible, SolverError, failure
 from ..linear.multipliers import multipliers
 from ..numerics.cache import Cache
-from ..numerics.vectors import retain_freed_memory
 from ..problems.pieces import dual_of
 from ..problems.problem import Problem, Solution
 from ..progress import Progress
@@ -33,8 +32,6 @@ _WITH_DUALS = Status.CONVERGED, Status.STOPPED, Status.MAX_ITERATIONS, Status.ST
 
 def solve(problem: Problem, options: Options, x0: Any) -> Result:
     """Solve a problem, and store each x as the user's `x0` is stored."""
-    if problem.x.nbytes > 2**16:
-        retain_freed_memory()
     layout, signature = problem.layout, checksum(problem, options)
     driver = Driver(problem.x, options.method if isinstance(options.method, str) else "")
 

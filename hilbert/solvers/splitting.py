@@ -11,6 +11,7 @@ from ..problems.problem import Problem, Solution
 from ..progress import Progress, Run
 from ..resolvents.calculus import as_operator
 from ..resolvents.prepared import ZERO, Prepared
+from ..schemes.adjoint import adjoint_of
 from ..schemes.base import Scheme, SchemeIteration, iteration_of
 from ..schemes.campoy import Campoy
 from ..schemes.chambolle_pock import ChambollePock
@@ -18,13 +19,15 @@ from ..schemes.davis_yin import DavisYin
 from ..schemes.forward import ForwardBackward
 from ..schemes.iteration import Evaluation, Iteration
 from ..schemes.primal_dual import PrimalDual
-from .acceleration import Halpern, InTurn, Momentum, Plain
+from .acceleration import Delayed, Halpern, InTurn, Momentum, Plain
 from .affine import affine_solution
 from .anderson import Anderson
 from .certificate import Certificate
 from .fixed_point import fixed_point
-from .gmres import gmres
+from .gmres import gmres, holds_whole_basis
+from .inexact import Evaluator
 from .judge import Judge
+from .least_squares import least_squares
 from .options import SCHEMES, Options
 from .restart import point_of, resumed
 from .source import Source, sourced
@@ -36,6 +39,9 @@ Chooser: TypeAlias = Callable[[Problem, Options], tuple[Iteration, float | None]
 
 # Beyond this many operators the complete graph needs fewer iterations; see the benchmarks.
 _MOST_FOR_RYU = 4
+# From this size on, Anderson adds half to an iteration of Chambolle–Pock. It saves none while many
+# entries still change sides, which on images takes about this many.
+_LARGE, _PLAIN_AT_FIRST = 100_000, 200
 
 
 def _at_least_two(problem: Problem) -> list[Prepared]:
@@ -62,7 +68,8 @@ def scheme(problem: Problem, options: Options) -> tuple[Iteration, float | None]
 
 def chambolle_pock(problem: Problem, options: Options) -> tuple[Iteration, None]:
     """Choose the scheme for one resolvent and compositions."""
-    return ChambollePock(_at_least_two(problem), [], problem.composed, problem.layout), None
+    watch = options.step is None and not all(term.is_set for term in problem.terms)
+    return ChambollePock(_at_least_two(problem)[1], problem.composed, problem.layout, watch), None
 
 
 def davis_yin(problem: Problem, options: Options) -> tuple[Iteration, None]:
@@ -133,10 +140,23 @@ class Splitting:
             raise ValueError(
                 f"relaxation must be below 1 − step·L/2 = {limit:g} with these forward terms"
             )
+        states = [state for term in T.called for state in term.inner()] * options.accelerate
         if posed.is_flat and options.accelerate and isinstance(T, SchemeIteration):
-            return gmres(T, z, step, self._monitor)
+            if holds_whole_basis(T):
+                return gmres(T, z, step, self._monitor)
+            if not states:
+                return self._krylov(T, z, step)
         tuner, judge = StepTuner(self._largest) if tuned else None, self._judge or self._monitor
-        return fixed_point(T, z, step, self._relaxation, judge, self._method(), tuner)
+        method, evaluator = self._method(), Evaluator(states, self._tolerance.noise)
+        return fixed_point(T, z, step, self._relaxation, judge, method, tuner, evaluator)
+
+    def _krylov(self, T: SchemeIteration, z: Array, step: float) -> Run:
+        """Run LSQR, unless T has no adjoint, or is a sweep, whose small angles are squared."""
+        noise = self._tolerance.noise
+        adjoint = None if T.is_sweep else adjoint_of(T.linear_part(), step, noise)
+        if adjoint is None:
+            return gmres(T, z, step, self._monitor)
+        return least_squares(T, adjoint, z, step, self._monitor)
 
     def _solution(self, at: Evaluation) -> Solution:
         """Return x and the pair of each of the posed problem's terms."""
@@ -160,8 +180,12 @@ class Splitting:
     def _method(self) -> Plain:
         if not self.options.accelerate:
             return Plain()
+        if self._posed.is_flat and not getattr(self.T, "is_sweep", False):
+            return InTurn(Halpern(), Halpern())  # Anderson needs as many products, and more memory
         second = Momentum() if isinstance(self.T, DavisYin) else Halpern()
-        return InTurn(Anderson(self.T.governing), second)
+        method = InTurn(Anderson(self.T.governing), second)
+        is_costly = isinstance(self.T, ChambollePock) and self.T.governing.size >= _LARGE
+        return Delayed(method, _PLAIN_AT_FIRST) if is_costly else method
 
     def _first(self, step: float) -> tuple[Array, float]:
         """Return the first governing vector and step."""

@@ -119,7 +119,7 @@ class _Metric:
         if solver is None:
             stored = self.matrix is not None
             return (
-                metric.solver(self.matrix) if stored else square.krylov(self.apply, hermitian=True)
+                metric.solver(self.matrix) if stored else square.Krylov(self.apply, hermitian=True)
             )
         given = solver.matvec if is_operator(solver) else solver
 

@@ -73,6 +73,10 @@ class ProductLayout(Layout):
         pairs = zip(self._product_space.split(z), self.blocks, strict=True)
         return [part if b.dtype == z.dtype else part.real.astype(b.dtype) for part, b in pairs]
 
+    def views(self, z: Array) -> list[Array]:
+        """Return the blocks as they are stored, to write into."""
+        return self._product_space.split(z)
+
     def inners(self, stack: Array, y: Array) -> Any:
         if self.is_euclidean:
             return super().inners(stack, y)

@@ -94,7 +94,7 @@ def test_one_stacked_factor_serves_every_point(factorisations, rng):
         assert result.method == "stacked-factor"
         assert_close(result.x, by_lsqr(x0, A, A @ truth), 1e-10)
     hb.project(x0, [sets, hb.Ball(truth, 1.0)])
-    assert factorisations == [A.shape[0]]
+    assert factorisations == [A.shape[0] - matrices[1].shape[0]]  # without the sensors' rows
 
 
 def test_a_dense_row_is_eliminated_last(backend, rng):
