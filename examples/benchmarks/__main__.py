@@ -10,13 +10,13 @@ import os
 from functools import partial
 from pathlib import Path
 
-from . import large, monotone, overhead, projections
+from . import images, large, monotone, overhead, projections
 
 PARTS = {
     **{name: partial(projections.against_peers, name) for name in projections.FULL_SIZE},
     "qp": monotone.quadratic_programs,
     "large": large.large_programs,
-    "deblurring": monotone.deblurring,
+    "images": images.total_variation,
     "overhead": overhead.overhead,
     "schemes": projections.schemes,
     "operators": monotone.many_operators,

@@ -1,4 +1,4 @@
-"""Quadratic programs and deblurring beside their peers, and the schemes for many operators."""
+"""Quadratic programs beside their peers, and the schemes for many operators."""
 
 import statistics
 from functools import partial
@@ -11,8 +11,7 @@ from pyproximal.optimization.primal import PPXA
 
 import hilbert as hb
 
-from ..tv_deblurring import Deblurring, make
-from .harness import measure, median_time, row, table
+from .harness import median_time, row, table
 from .qp import OPTIMA, load
 
 ACCURACY = 1e-6
@@ -125,43 +124,6 @@ def quadratic_programs(settings):
         f"{statistics.geometric_mean(versus_osqp):.2f}. Median share of PPXA's calls without "
         "CONT-050: {:.3f} to 1e-6, {:.3f} to our own stop.".format(*np.median(shares, axis=0))
     )
-
-
-def deblurring(settings):
-    """Print the time to an objective error of 1e-4; every solver is stopped by the true error."""
-    build = partial(make, 512 // int(settings.shrink**0.5))
-    problem = build()
-    best = problem.objective(problem.by_hilbert(max_iterations=2000, strict=False).x)
-
-    def good(x):
-        return bool(problem.objective(x) <= best * (1 + 1e-4))
-
-    table(
-        f"deblurring, {len(problem.y)}²",
-        "solver",
-        "iterations",
-        "seconds",
-        "peak MB",
-        "time / ours",
-    )
-    iterations = problem.by_hilbert(callback=lambda state: good(state.x)).iterations
-    solve = partial(Deblurring.by_hilbert, max_iterations=iterations, strict=False)
-    ours = measure(build, solve, settings.repeats)
-    row(f"hilbert (`{ours.value.method}`)", iterations, ours.seconds, round(ours.megabytes), "")
-    for label, options in [("steps searched", {}), ("τ = μ", {"tau": 0.35, "balance": 1.0})]:
-        iterations = first_hit(partial(problem.by_pyproximal, **options), good, 5000)
-        run = measure(
-            build,
-            partial(Deblurring.by_pyproximal, iterations=iterations, **options),
-            settings.repeats,
-        )
-        row(
-            f"pyproximal PrimalDual, {label}",
-            iterations,
-            run.seconds,
-            round(run.megabytes),
-            run.seconds / ours.seconds,
-        )
 
 
 def family(kind, n, rng):
