@@ -113,7 +113,7 @@ class Composed(Entry):
         Its space is the codomain of L.
     L : array_like, sparse matrix or operator
     norm : float, optional
-        An upper bound on ‖L‖. By default Lanczos steps find one that is at most 6% too large.
+        An upper bound on ‖L‖. By default a few Lanczos steps estimate it.
     shape : tuple of int, optional
         The shape in which B receives Lx; a PyLops operator's ``dimsd`` by default.
     space : Space, optional

@@ -12,6 +12,8 @@ from ..schemes.iteration import Evaluation
 _DECAY, _LONGEST, _TRIAL, _SHORTEST = 0.2, 0.3, 0.05, 50
 # Only gradients are sure to bear momentum. It is dropped if the residual grows this many times.
 _DIVERGED = 10
+# A method is fast if it completes a cycle in this many iterations.
+_GLANCE = 6
 
 
 class Plain:
@@ -134,11 +136,12 @@ class InTurn(Plain):
         return self._running.advance(at, relaxation)
 
 
-class Delayed(Plain):
-    """Runs the plain iteration at first, and then another method."""
+class Paused(Plain):
+    """Runs a costly method, but pauses it until a given iteration if it is not fast at first."""
 
-    def __init__(self, method: Plain, iterations: int) -> None:
-        self._running, self._method, self._left = Plain(), method, iterations
+    def __init__(self, method: Plain, until: int) -> None:
+        self._running, self._method, self._until = method, method, until
+        self._calls, self._before = 0, math.inf
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -152,6 +155,11 @@ class Delayed(Plain):
         return self._running.retreat(at)
 
     def advance(self, at: Evaluation, relaxation: float) -> Array:
-        self._left -= 1
-        self._running = self._method if self._left < 0 else self._running
+        if self._calls < self._until and self._calls % _GLANCE == 0:
+            self._running = Plain() if at.residual > _DECAY * self._before else self._running
+            self._before = at.residual
+        elif self._calls == self._until and self._running is not self._method:
+            self._running = self._method
+            self._running.reset()
+        self._calls += 1
         return self._running.advance(at, relaxation)

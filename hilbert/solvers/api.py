@@ -50,13 +50,14 @@ def project(
         and "complete", "ring", "star" and "sequential" a `GraphDouglasRachford` preset. Any
         callable that makes a `Scheme` from a list of operators also serves.
     relaxation : float, optional
-        λ in (0, 1). The default depends on the scheme; GMRES does not depend on it.
+        λ in (0, 1). The default depends on the scheme; Krylov methods do not depend on it.
     step : float, optional
         The step of the resolvents. By default it is the scheme's own, or else tuned during the
         run; a named method without acceleration uses 1.
     accelerate : bool
-        Run GMRES on the scheme's fixed-point equation for affine sets, and otherwise Anderson
-        acceleration in turn with Halpern's. With False, a named method is the plain iteration.
+        Run a Krylov method on the scheme's fixed-point equation for affine sets, and otherwise
+        Anderson acceleration in turn with Halpern's; inner solves may stop early. With False, a
+        named method is the plain iteration.
     rtol : float, optional
         The error to aim for, relative to max(‖x₀‖, ‖x*‖): 1e-8, or 1e-5 in single precision.
     max_iterations : int

@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from ..arguments import Array
 from ..resolvents.inexact import InnerState, allowing
 from ..schemes.iteration import Evaluation, Iteration
 
-# An inner solve may leave this share of the last outer residual.
-_SHARE = 0.1
-# After an exact evaluation has refuted an inexact one, that share shrinks this many times.
-_STRICTER = 10
+# An inner solve may leave this share of the last outer residual: less where Anderson must learn a
+# nonlinear map from the iterates.
+_AFFINE_SHARE, _SHARE = 0.1, 0.01
+# That share shrinks this many times after an exact evaluation has refuted an inexact one, and after
+# this many iterations that have not halved the residual; Halpern's needs no such care.
+_STRICTER, _PATIENCE = 10, 30
 
 
 class Evaluator:
     """Evaluates T, with inner solves that tighten as the residual falls."""
 
-    def __init__(self, states: Sequence[InnerState] = (), noise: float = 0.0) -> None:
-        self._states, self._noise, self._share = states, noise, _SHARE
+    def __init__(
+        self, states: Sequence[InnerState] = (), noise: float = 0.0, is_affine: bool = False
+    ) -> None:
+        self._states, self._noise, self._share = (
+            states,
+            noise,
+            _AFFINE_SHARE if is_affine else _SHARE,
+        )
+        self._least, self._idle, self._is_affine = math.inf, 0, is_affine
         self._relative, self.was_exact = 0.0, True
         self.refutes = False  # whether the last evaluation was exact, and far from the one before
 
@@ -34,6 +44,10 @@ class Evaluator:
             at = T.evaluate(z, step, record)
         relative = at.residual / max(T.governing.norm(z), at.residual, 1e-300)
         self.refutes = not (error or self.was_exact) and relative > _STRICTER * self._relative
-        self._share /= _STRICTER if self.refutes else 1
+        self._idle += 1
+        if self.refutes or (self._idle > _PATIENCE and not self._is_affine):
+            self._share, self._idle = self._share / _STRICTER, 0
+        elif relative <= self._least / 2:
+            self._least, self._idle = relative, 0
         self._relative, self.was_exact = relative, not error
         return at

@@ -17,6 +17,9 @@ from ..progress import Progress, Run
 from ..schemes.base import SchemeIteration
 from .stopping import Monitor
 
+# LSQR resolves small angles last, so it goes this many times further than the tolerance asks.
+_CAUTION = 100
+
 
 def least_squares(T: SchemeIteration, adjoint: Map, z: Array, step: float, monitor: Monitor) -> Run:
     """Yield one iterate for each pair of products; a cycle ends on the true residual."""
@@ -35,8 +38,9 @@ def least_squares(T: SchemeIteration, adjoint: Map, z: Array, step: float, monit
         del at
         for estimate, angle in steps(system, z, u, u, residual, spectrum):
             relative = estimate / scale
-            if tolerance.met(relative, spectrum.sigma) and tolerance.met(
-                relative, spectrum.update()
+            cautious = _CAUTION * relative
+            if tolerance.met(cautious, spectrum.sigma) and tolerance.met(
+                cautious, spectrum.update()
             ):
                 break
             if relative <= tolerance.floor / 4 or angle <= tolerance.parallel:

@@ -19,7 +19,7 @@ from ..schemes.davis_yin import DavisYin
 from ..schemes.forward import ForwardBackward
 from ..schemes.iteration import Evaluation, Iteration
 from ..schemes.primal_dual import PrimalDual
-from .acceleration import Delayed, Halpern, InTurn, Momentum, Plain
+from .acceleration import Halpern, InTurn, Momentum, Paused, Plain
 from .affine import affine_solution
 from .anderson import Anderson
 from .certificate import Certificate
@@ -147,7 +147,7 @@ class Splitting:
             if not states:
                 return self._krylov(T, z, step)
         tuner, judge = StepTuner(self._largest) if tuned else None, self._judge or self._monitor
-        method, evaluator = self._method(), Evaluator(states, self._tolerance.noise)
+        method, evaluator = self._method(), Evaluator(states, self._tolerance.noise, posed.is_flat)
         return fixed_point(T, z, step, self._relaxation, judge, method, tuner, evaluator)
 
     def _krylov(self, T: SchemeIteration, z: Array, step: float) -> Run:
@@ -185,7 +185,7 @@ class Splitting:
         second = Momentum() if isinstance(self.T, DavisYin) else Halpern()
         method = InTurn(Anderson(self.T.governing), second)
         is_costly = isinstance(self.T, ChambollePock) and self.T.governing.size >= _LARGE
-        return Delayed(method, _PLAIN_AT_FIRST) if is_costly else method
+        return Paused(method, _PLAIN_AT_FIRST) if is_costly else method
 
     def _first(self, step: float) -> tuple[Array, float]:
         """Return the first governing vector and step."""
