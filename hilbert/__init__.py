@@ -14,6 +14,8 @@ from .errors import Infeasible, NotConverged
 from .linear.operator import LinearOperator, aslinearoperator, vstack
 from .resolvents.adapters import asresolvent
 from .resolvents.base import Projector, Resolvent
+from .resolvents.cone import SecondOrderCone
+from .resolvents.distance import SquaredDistance
 from .resolvents.equations import AffineSet, Kernel, Range
 from .resolvents.linear import LeastSquares, MonotoneLinear, Quadratic
 from .resolvents.norms import L1, L21
@@ -72,8 +74,10 @@ __all__ = [
     "Result",
     "Ryu",
     "Scheme",
+    "SecondOrderCone",
     "Simplex",
     "Space",
+    "SquaredDistance",
     "State",
     "Status",
     "Subspace",

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..arguments import Array, describe, positive
 from ..objects import Constructed, cache_of, construct, insides_of, owner, recipe_of, still_holds
 from ..spaces.base import EUCLIDEAN, Space, as_space
@@ -241,3 +243,24 @@ def diagonal_weights(layout: Layout, name: str, why: str) -> Array | None:
             "example with a lumped mass, or a space whose as_matrix is diagonal"
         )
     return layout.weights.reshape(layout.shape)
+
+
+def real_only(layout: Layout, name: str) -> None:
+    """Refuse complex points."""
+    if layout.dtype.kind == "c":
+        raise TypeError(f"{name} compares entries, so it needs real points")
+
+
+def checked_axis(layout: Layout, axis: int) -> tuple[int, ...]:
+    """Return the shape of the points with length 1 along an axis, which must exist."""
+    shape = list(layout.shape)
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(f"axis {axis} does not exist in a point of shape {layout.shape}")
+    shape[axis] = 1
+    return tuple(shape)
+
+
+def group_labels(layout: Layout, axis: int) -> Callable[[], Array]:
+    """Return the `groups` of an operator that acts on each vector along an axis."""
+    shape = checked_axis(layout, axis)
+    return lambda: np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), layout.shape)

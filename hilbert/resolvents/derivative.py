@@ -87,21 +87,34 @@ def of_shrinking(x: Array, threshold: Any, axis: int | None = None) -> Derivativ
         return Derivative(kept.ravel().astype(float))
     sizes = np.where(sizes > 0, sizes, 1.0)
     t = kept * threshold / sizes
-    n, outer = np.sqrt(t) * x / sizes, Derivative((kept - t).ravel())
+    n = np.sqrt(t) * x / sizes
+    return of_groups(kept - t, [(n, n)], axis)
+
+
+def of_groups(diagonal: Array, pairs: list[tuple[Array, Array]], axis: int | None) -> Derivative:
+    """Return diag + Σ uvᴴ on each vector along an axis, or on each entry, for shaped arrays."""
+    shape, size, outer = diagonal.shape, diagonal.size, Derivative(diagonal.ravel())
+    length = 1 if axis is None else shape[axis]
 
     def free(d: Array) -> Array:
-        along = (n.conj() * d.reshape(x.shape)).real
-        return (n * (along if axis is None else along.sum(axis, keepdims=True))).ravel()
+        total = np.zeros(shape, d.dtype)
+        for u, v in pairs:
+            along = (v.conj() * d.reshape(shape)).real
+            total += u * (along if axis is None else along.sum(axis, keepdims=True))
+        return total.ravel()
 
-    if axis is None or x.dtype.kind == "c" or _FEW < length < x.size / _FEW:
+    if axis is None or np.iscomplexobj(pairs[0][0]) or _FEW < length < size / _FEW:
         return replace(outer, free=free)
-    places = np.moveaxis(np.arange(x.size).reshape(x.shape), axis, -1).ravel()
-    normals = sp.csr_array(
-        (n.ravel()[places], places, np.arange(0, x.size + 1, length)), (x.size // length, x.size)
-    )
+    places = np.moveaxis(np.arange(size).reshape(shape), axis, -1).ravel()
+    structure = places, np.arange(0, size + 1, length)
+
+    def by_group(w: Array) -> Any:
+        return sp.csr_array((w.ravel()[places], *structure), (size // length, size))
+
+    left, right = (sp.vstack(list(map(by_group, side))) for side in zip(*pairs, strict=True))
     if length > _FEW:
-        return replace(outer, low_rank=[(row, row) for row in normals.toarray()])
-    return replace(outer, matrix=sp.csr_array(normals.T @ normals))
+        return replace(outer, low_rank=list(zip(left.toarray(), right.toarray(), strict=True)))
+    return replace(outer, matrix=sp.csr_array(left.T @ right))
 
 
 def of_blocks(parts: Sequence[Derivative], sizes: Sequence[int]) -> Derivative:

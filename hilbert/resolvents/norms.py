@@ -10,14 +10,15 @@ import numpy as np
 from ..arguments import Array, count, fitted
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
-from .base import Builtin, Definition, diagonal_weights
+from .base import Builtin, Definition, checked_axis, diagonal_weights, group_labels
 from .derivative import of_shrinking
 from .prepared import Prepared, ResolventMap, Steepness, each_entry
 
 _WHY = "shrinking is not its resolvent in any other"
 
 
-def _checked(weight: Any) -> Array:
+def checked_weight(weight: Any) -> Array:
+    """Return the weight of a convex function."""
     part = as_parameter(weight, "weight")
     if count_in(part.dtype.kind == "c" or part < 0, weight):
         raise ValueError("weight must be real and at least 0, or the function is not convex")
@@ -60,7 +61,7 @@ class L1(Builtin):
     is_entrywise = True
 
     def __init__(self, weight: Any = 1.0, *, space: Space | None = None) -> None:
-        weight = _checked(weight)
+        weight = checked_weight(weight)
         definition = Definition(partial(_l1, weight), distributes=True)
         super().__init__(partial(L1, weight, space=space), space, definition)
 
@@ -96,19 +97,16 @@ class L21(Builtin):
     """
 
     def __init__(self, weight: Any = 1.0, axis: int = 0, *, space: Space | None = None) -> None:
-        weight, axis = _checked(weight), count(axis, "axis", -64)
+        weight, axis = checked_weight(weight), count(axis, "axis", -64)
         definition = Definition(partial(_l21, weight, axis))
         super().__init__(partial(L21, weight, axis, space=space), space, definition)
 
 
 def _l21(weight: Array, axis: int, layout: Layout) -> Prepared:
-    groups, weights = list(layout.shape), diagonal_weights(layout, "L21", _WHY)
-    if not -len(groups) <= axis < len(groups):
-        raise ValueError(f"axis {axis} does not exist in a point of shape {layout.shape}")
-    groups[axis] = 1
+    groups, weights = checked_axis(layout, axis), diagonal_weights(layout, "L21", _WHY)
     if weight.ndim and weight.ndim == len(groups) - 1:
         weight = np.expand_dims(weight, axis)
-    weight = fitted(weight, tuple(groups), "weight")
+    weight = fitted(weight, groups, "weight")
     if weights is not None:
         if np.ptp(weights, axis).any():
             raise ValueError(f"L21 needs equal weights of the space within a group: {_WHY}")
@@ -121,7 +119,4 @@ def _l21(weight: Array, axis: int, layout: Layout) -> Prepared:
         step = step.take([0], axis) if np.ndim(step) else step
         return _shrink(x, np.sqrt(sizes, out=sizes), step * thresholds)
 
-    def labels() -> Array:
-        return np.broadcast_to(np.arange(np.prod(groups)).reshape(groups), layout.shape)
-
-    return _norm(resolve, thresholds, layout, labels, axis)
+    return _norm(resolve, thresholds, layout, group_labels(layout, axis), axis)

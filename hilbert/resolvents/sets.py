@@ -9,21 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, positive, real
+from ..arguments import Array, count, positive, real
 from ..linear import maps
 from ..numerics.vectors import dot, double
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
-from .base import BuiltinSet, Definition, diagonal_weights
-from .derivative import Derivative, of_linear, of_shrinking
+from .base import BuiltinSet, Definition, checked_axis, diagonal_weights, real_only
+from .derivative import Derivative, of_groups, of_linear, of_shrinking
 from .prepared import Prepared, Term, box, each_entry, rows
 
 _THRESHOLD = "a threshold does not give the projection in any other"
-
-
-def _real_only(layout: Layout, name: str) -> None:
-    if layout.dtype.kind == "c":
-        raise TypeError(f"{name} compares entries, so it needs real points")
 
 
 class Box(BuiltinSet):
@@ -53,7 +48,7 @@ class Box(BuiltinSet):
 
 
 def _box(lower: Array, upper: Array, layout: Layout) -> Prepared:
-    _real_only(layout, "Box")
+    real_only(layout, "Box")
     diagonal_weights(layout, "Box", "clipping is not the projection in any other")
     return box(layout.fit(lower, "lower"), layout.fit(upper, "upper"), layout)
 
@@ -189,31 +184,58 @@ def _on_face(signs: Array, weights: Array | None) -> list[tuple[Array, Array]]:
     return [(moved.ravel() / -total, signs.ravel())] if total else []
 
 
+def _onto_simplices(x: Array, total: float, weights: Array | None, axis: int) -> Array:
+    """Do `_onto_simplex` to each vector along an axis."""
+    shares = np.ones(x.shape) if weights is None else 1 / weights
+    keys = double(x) / shares
+    keys -= keys.max(axis, keepdims=True)
+    kept = np.ones(x.shape, bool)
+    while True:
+        sums = [(kept * a).sum(axis, keepdims=True) for a in (keys * shares, shares)]
+        level = (sums[0] - total) / sums[1]
+        above = kept & ~(keys < np.minimum(level, 0.0))
+        if np.array_equal(above, kept):
+            return np.maximum(keys - level, 0) * shares
+        kept = above
+
+
 class Simplex(BuiltinSet):
-    """The set {x : x ≥ 0, Σxᵢ = total}, over all entries. The metric must be diagonal.
+    """The set {x : x ≥ 0, Σxᵢ = total}. The metric must be diagonal.
 
     Parameters
     ----------
     total : float
+    axis : int, optional
+        Each vector along this axis sums to `total`. By default all entries together do.
     space : Space, optional
     """
 
-    def __init__(self, total: float = 1.0, *, space: Space | None = None) -> None:
+    def __init__(
+        self, total: float = 1.0, axis: int | None = None, *, space: Space | None = None
+    ) -> None:
         total = positive(total, "total", or_zero=True)
-        definition = Definition(partial(_simplex, total))
-        super().__init__(partial(Simplex, total, space=space), space, definition)
+        axis = None if axis is None else count(axis, "axis", -64)
+        definition = Definition(partial(_simplex, total, axis))
+        super().__init__(partial(Simplex, total, axis, space=space), space, definition)
 
 
-def _simplex(total: float, layout: Layout) -> Prepared:
-    _real_only(layout, "Simplex")
+def _simplex(total: float, axis: int | None, layout: Layout) -> Prepared:
+    real_only(layout, "Simplex")
     weights = diagonal_weights(layout, "Simplex", _THRESHOLD)
+    if axis is not None:
+        checked_axis(layout, axis)
+    onto: Any = _onto_simplex if axis is None else partial(_onto_simplices, axis=axis)
 
     def project(x: Array, step: Any) -> Array:
-        return _onto_simplex(x, total, _metric(weights, step)).astype(x.dtype, copy=False)
+        return onto(x, total, _metric(weights, step)).astype(x.dtype, copy=False)
 
     def derivative(x: Array, step: Any) -> Derivative:
-        kept = (project(x, step) > 0).astype(float)
-        return Derivative(kept.ravel(), low_rank=_on_face(kept, _metric(weights, step)))
+        kept, metric = (project(x, step) > 0).astype(float), _metric(weights, step)
+        if axis is None:
+            return Derivative(kept.ravel(), low_rank=_on_face(kept, metric))
+        moved = kept if metric is None else kept / metric
+        sums = moved.sum(axis, keepdims=True)
+        return of_groups(kept, [(moved / np.where(sums > 0, -sums, 1), kept)], axis)
 
     return Prepared(project, groups=each_entry(layout), derivative=derivative)
 

@@ -19,6 +19,7 @@ from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, admits
 from .adapters import asresolvent
 from .base import Definition, Entry, Projector, Resolvent, definition_of, prepare
+from .distance import SquaredDistance
 from .guards import guarded
 from .linear import LeastSquares, MonotoneLinear, Quadratic
 from .prepared import AffineTerm, ComposedTerm, ForwardTerm, Term
@@ -35,11 +36,11 @@ class Forward(Entry):
 
     Parameters
     ----------
-    B : Quadratic, LeastSquares, callable or smooth pyproximal operator
+    B : Quadratic, LeastSquares, SquaredDistance, callable or smooth pyproximal operator
         A callable returns Bx; in a metric M, a gradient is M⁻¹ times the Euclidean one. A subclass
         that overrides `resolve` is used through that.
     lipschitz : float, optional
-        L. It is estimated from above for `Quadratic` and `LeastSquares`, and required otherwise.
+        L. It is estimated from above for the first three kinds, and required otherwise.
     space : Space, optional
         The space of a callable.
     """
@@ -49,7 +50,7 @@ class Forward(Entry):
     ) -> None:
         lipschitz = None if lipschitz is None else positive(lipschitz, "lipschitz")
         affine, theirs = (
-            isinstance(B, Quadratic | LeastSquares | MonotoneLinear),
+            isinstance(B, Quadratic | LeastSquares | SquaredDistance | MonotoneLinear),
             hasattr(B, "prox"),
         )
         if affine or theirs:
@@ -58,7 +59,7 @@ class Forward(Entry):
                 raise TypeError(f"{type(B).__name__} has no gradient; put it in the list as it is")
         elif isinstance(B, Resolvent) or is_operator(B) or not callable(B):
             raise TypeError(f"B must be Quadratic, LeastSquares or a callable x ↦ Bx, not {B!r}")
-        if lipschitz is None and not isinstance(B, Quadratic | LeastSquares):
+        if lipschitz is None and not isinstance(B, Quadratic | LeastSquares | SquaredDistance):
             raise ValueError(
                 "pass lipschitz=L, with B 1/L-cocoercive; a skew map is not cocoercive, "
                 "so put its MonotoneLinear in the list as it is"

@@ -62,6 +62,7 @@ def check_the_catalogue_and_plug_ins():
     def operators(place, local):
         return [
             hb.L1(0.3),
+            hb.SquaredDistance(place(V), place(W**2)),
             hb.Box(place(-np.abs(W)), 1),
             hb.Ball(place(V / 10), 1.5),
             hb.HalfSpace(place(W), -0.5),

@@ -38,6 +38,7 @@ ANY_METRIC = {
     "HalfSpace": lambda s, M: hb.HalfSpace(v, 0.3, space=s),
     "Quadratic": lambda s, M: hb.Quadratic(A.T @ A, v, space=s),
     "LeastSquares": lambda s, M: hb.LeastSquares(A, b, space=s),
+    "SquaredDistance": lambda s, M: hb.SquaredDistance(v, W * (v > -1), space=s),
     "MonotoneLinear": lambda s, M: hb.MonotoneLinear(np.linalg.solve(M, SKEW), v, space=s),
     "translate": lambda s, M: calculus.translate(hb.Ball(space=s), v),
     "scale": lambda s, M: calculus.scale(hb.Quadratic(P, space=s), 3),
@@ -60,6 +61,12 @@ CATALOGUE = [
 ] + [
     pytest.param(hb.L21(3), (17, 2), id="L21-long"),
     pytest.param(hb.L21(3, 1), (17, 17), id="L21-many"),
+    pytest.param(hb.SecondOrderCone(), (6,), id="cone"),
+    pytest.param(hb.SecondOrderCone(), (1, 3), id="rays"),
+    pytest.param(hb.SecondOrderCone(-1), (2, 17), id="long-cones"),
+    pytest.param(hb.SecondOrderCone(space=hb.Weighted([[1, 2, 3]] * 2)), (2, 3), id="cones"),
+    pytest.param(hb.Simplex(2, 1, space=SPACES["weighted"]), (2, 3), id="simplices"),
+    pytest.param(hb.Simplex(2, 0), (17, 17), id="many-simplices"),
     pytest.param(hb.PSDCone(), (2, 3, 3), id="PSDCone"),
     pytest.param(hb.L21([1, 0, 2], axis=0), (2, 3), id="L21"),
     pytest.param(hb.L21(1, 1, space=hb.Weighted([[1] * 3, [4] * 3])), (2, 3), id="L21-weighted"),
@@ -75,7 +82,7 @@ CATALOGUE = [
 def test_contract(operator, shape, rng):
     check_resolvent(operator, shape)
     check_resolvent(operator, np.zeros(shape, np.float32))
-    if not any(name in repr(operator) for name in ("Box", "Simplex")):
+    if not any(name in repr(operator) for name in ("Box", "Simplex", "SecondOrder")):
         check_resolvent(operator, np.zeros(shape, complex))
     x = normal(rng, shape)
     x.flags.writeable = False
@@ -270,3 +277,33 @@ def test_a_derivative_is_inherited_only_with_its_resolvent():
     assert calculus.scale(Halved(), 2).linearize(v) is None
     slopes = calculus.scale(Whole(), 2).linearize([0.5, 1.5]).as_matrix()
     assert_array_equal(slopes.toarray(), [[0, 0], [0, 1]])
+
+
+def test_the_second_order_cone_by_moreau(rng):
+    x = normal(rng, (3, 200))
+    x[:, :3] = [[0, 1, -1], [0, 0, 0], [0, 0, 0]]
+    y = hb.SecondOrderCone().project(x)
+    for part in (y, y - x):  # the cone is its own dual
+        assert (part[0] >= np.hypot(*part[1:]) - 1e-15).all()
+    assert_allclose((y * (y - x)).sum(axis=0), 0, atol=1e-14)
+
+
+def test_simplices_along_an_axis(rng):
+    x, w = normal(rng, (7, 5)), rng.uniform(0.1, 9, (7, 5))
+    y = hb.Simplex(2, axis=1, space=hb.Weighted(w)).project(x)
+    forces = w * (x - y)
+    assert_allclose(y.sum(axis=1), 2)
+    assert y.min() == 0
+    assert_allclose(y * (forces - forces.max(axis=1, keepdims=True)), 0, atol=1e-13)
+    with pytest.raises(ValueError, match="axis 2 does not exist"):
+        hb.Simplex(axis=2).project(x)
+
+
+@pytest.mark.parametrize("metric", SPACES)
+@pytest.mark.parametrize("wrap", [hb.Forward, lambda A: A])
+@pytest.mark.parametrize("method", ["auto", "malitsky-tam"])
+def test_a_squared_distance_is_the_same_function_in_every_metric(metric, wrap, method):
+    s = SPACES[metric]
+    terms = [wrap(hb.SquaredDistance(v, W, space=s)), hb.AffineSet(A, b, space=s)]
+    x = hb.find_zero(terms, np.zeros(6), method=method).x
+    assert_close(x, nearest(v, A, b, np.diag(W)), 1e-7)

@@ -1,0 +1,67 @@
+"""The second-order cone."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arguments import Array, count
+from ..numerics.vectors import double
+from ..spaces.base import Space
+from ..spaces.layout import Layout
+from .base import BuiltinSet, Definition, diagonal_weights, group_labels, real_only
+from .derivative import Derivative, of_groups
+from .prepared import Prepared
+
+
+class SecondOrderCone(BuiltinSet):
+    """The set {x : x[0] ≥ ‖x[1:]‖₂}, for each vector x along `axis`.
+
+    With t = x[0] and r = ‖x[1:]‖ > |t|, the projection is ½(1 + t/r)·(r, x[1:]). The metric must be
+    diagonal, with one weight in each cone.
+
+    Parameters
+    ----------
+    axis : int
+    space : Space, optional
+    """
+
+    def __init__(self, axis: int = 0, *, space: Space | None = None) -> None:
+        axis = count(axis, "axis", -64)
+        definition = Definition(partial(_second_order_cone, axis))
+        super().__init__(partial(SecondOrderCone, axis, space=space), space, definition)
+
+
+def _second_order_cone(axis: int, layout: Layout) -> Prepared:
+    real_only(layout, "SecondOrderCone")
+    why, labels = "its formula is the projection in no other", group_labels(layout, axis)
+    weights = diagonal_weights(layout, "SecondOrderCone", why)
+    if weights is not None and np.ptp(weights, axis).any():
+        raise ValueError(f"SecondOrderCone needs equal weights of the space within a cone: {why}")
+
+    def parts(x: Array) -> tuple[Array, Array, Array]:
+        """Return x with the cones' axis first, r, and the factor on x[1:]."""
+        x = np.moveaxis(x, axis, 0)
+        r = np.hypot.reduce(double(x[1:]), axis=0, keepdims=True, initial=0.0)
+        cut = r > np.abs(x[:1])
+        return x, r, np.where(cut, (1 + x[:1] / np.where(cut, r, 1)) / 2, x[:1] > 0)
+
+    def project(x: Array, step: Any) -> Array:
+        view, r, factor = parts(x)
+        view[:1] = np.maximum(view[:1], r)
+        view *= factor
+        return x
+
+    def derivative(x: Array, step: Any) -> Derivative:
+        """It keeps the ray p of the boundary, removes its normal q, and scales the rest."""
+        view, r, factor = parts(double(x))
+        cut = (factor > 0) & (factor < 1)
+        p = cut * np.concatenate([np.ones_like(r), view[1:] / np.where(cut, r, 1)]) / 2**0.5
+        q = np.concatenate([p[:1], -p[1:]])
+        arrays = np.broadcast_to(factor, view.shape), (1 - factor) * p, p, -factor * q, q
+        diagonal, *vectors = (np.moveaxis(a, 0, axis) for a in arrays)
+        return of_groups(diagonal, list(zip(vectors[::2], vectors[1::2], strict=True)), axis)
+
+    return Prepared(project, groups=labels, derivative=derivative)
