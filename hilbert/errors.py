@@ -38,6 +38,10 @@ class Infeasible(SolverError):
     """
 
 
+# What a resolvent may raise at a step or a point that it was not written for.
+RESOLVENT_FAULTS = ArithmeticError, ValueError, SolverError, RuntimeWarning
+
+
 def failure(result: Result) -> SolverError:
     """Return the exception that belongs to a failed result."""
     return (Infeasible if result.status is Status.INFEASIBLE else NotConverged)(result)

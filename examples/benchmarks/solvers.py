@@ -23,10 +23,6 @@ class Program:
     lower: np.ndarray
     upper: np.ndarray
 
-    def objective(self, x: np.ndarray) -> float:
-        """Return the value at x."""
-        return x @ (self.P @ x) / 2 + self.q @ x
-
     def all_rows(self) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
         """Return the rows and the bounds as one system, without those that always hold."""
         A = sp.vstack([self.A, sp.eye_array(self.q.size)], format="csr")

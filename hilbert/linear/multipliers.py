@@ -70,8 +70,8 @@ def split(g: Array, normals: Sequence[Normals], layout: Layout) -> list[Array]:
         image = step + ratio * image
         alpha = layout.inner(residual, image) / layout.inner(image, image)
         residual -= alpha * image
-        shorter, length = layout.norm(residual) < length, layout.norm(residual)
-        if not shorter:
+        previous, length = length, layout.norm(residual)
+        if not length < previous:
             break
         found = [v + alpha * p for v, p in zip(found, directions, strict=True)]
     return found

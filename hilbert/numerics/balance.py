@@ -41,9 +41,10 @@ def column_scales(
     weights = np.r_[np.ones(rows.shape[0] + size + 1), _COST_WEIGHT]
     d2 = np.exp(_curtis_reid(sp.vstack([rows, coupling, objective], format="csr"), weights))
 
+    both_ways = coupling + coupling.T
     for _ in range(_SWEEPS):
         spread = d2 * (rows.T @ (1 / (rows @ d2)))
-        bending = np.hypot(d2 * curvature, np.sqrt(d2 * ((coupling + coupling.T) @ d2)))
+        bending = np.hypot(d2 * curvature, np.sqrt(d2 * (both_ways @ d2)))
         total = spread / typical(spread) + bending / typical(bending)
         d2 = d2 / np.sqrt(np.where(total > 0, total / typical(total), 1.0))
     d = np.sqrt(d2)

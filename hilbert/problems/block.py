@@ -16,7 +16,8 @@ from ..resolvents.derivative import Derivative
 from ..resolvents.guards import labelled
 from ..resolvents.prepared import ComposedTerm, Prepared
 from ..spaces.layout import Layout
-from .equilibrate import admitted, is_stored
+from .equilibrate import admitted
+from .tabulate import is_stored
 
 # An equation is always active, so it weighs more than other rows; a row with no bounds never is.
 _EQUATION, _UNBOUNDED = 1e3, 1e-6

@@ -32,18 +32,13 @@ from ..resolvents.terms import evaluated
 from ..spaces.layout import Layout
 from .pieces import in_pieces, with_rows
 from .problem import Problem
+from .tabulate import is_stored
 
 # Weights within this factor of each other make little difference to a scheme. So they are left
 # equal, and they are the levels of an operator that pays a call for each.
 _ALIKE = 16
 # Rounds of probes for operators that are known only by their products.
 _ROUNDS = 6
-
-
-def is_stored(term: Any) -> bool:
-    """Tell whether all the maps of an affine or composed term are matrices."""
-    held = (getattr(term, name, None) for name in ("S", "A", "L"))
-    return all(A is None or (A.clinear and A.matrix() is not None) for A in held)
 
 
 def _stored_scales(terms: Sequence[Any], layout: Layout) -> Array:
@@ -105,8 +100,7 @@ def units_of(problem: Problem) -> Array:
 
 def _shown(problem: Problem) -> list[Any]:
     """Return the terms with linear maps, also those that a projector solves with."""
-    terms = problem.terms if problem.is_flat else with_rows(in_pieces(problem)).terms
-    pieces = [piece for term in terms for piece in pieces_of(term)]
+    pieces = (problem if problem.is_flat else with_rows(in_pieces(problem))).pieces
     return [piece for piece in pieces if isinstance(piece, AffineTerm | ComposedTerm)]
 
 

@@ -18,12 +18,12 @@ from ..resolvents.prepared import AffineTerm, ComposedTerm, Pair, Prepared, Stee
 from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
 from .block import Block, block_of
-from .equilibrate import admitted, is_stored, units_of
+from .equilibrate import admitted, units_of
 from .nearest import with_distance_term
 from .pieces import in_pieces, with_rows
 from .polyhedron import merged
 from .problem import Problem
-from .tabulate import tabulated
+from .tabulate import is_stored, tabulated
 
 # A run factors several times, so a factor of a few seconds is the most that pays.
 _MOST_FLOPS = 2e10
@@ -141,6 +141,10 @@ class Graph:
                 else point.clip(*block.B.bounds)
             )
         return point
+
+    def exported(self, x: Array, y: Array, w: Array, weights: Array, step: float) -> Array:
+        """Return (x, y, v) in the user's units, where y is the resolvents' image of w."""
+        return np.concatenate([x * self.d, y / self.root, (w - y) * weights * self.root / step])
 
     def gradient(self, x: Array) -> Array:
         """Return Gx."""

@@ -13,7 +13,7 @@ from ..progress import EPS, SLACK, Tolerance, default_rtol
 from ..resolvents.adapters import as_resolvents, common_space, holds_own_code, labels_of
 from ..resolvents.base import definition_of, is_set, prepare
 from ..resolvents.guards import blaming
-from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, Term
+from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, Term, pieces_of
 from ..resolvents.terms import Composed, Forward
 from ..spaces.layout import Layout, as_start
 
@@ -88,6 +88,11 @@ class Problem:
     def called(self) -> list[Prepared]:
         """Every resolvent, also inside compositions."""
         return self.resolvents + [term.B for term in self.composed]
+
+    @property
+    def pieces(self) -> list[Any]:
+        """The pieces of all the terms."""
+        return [piece for term in self.terms for piece in pieces_of(term)]
 
     @property
     def is_flat(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arguments import Array
 from ..numerics.cache import Cache
-from ..resolvents.prepared import AffineTerm, ComposedTerm, ForwardTerm, Prepared, pieces_of, rows
+from ..resolvents.prepared import AffineTerm, ComposedTerm, ForwardTerm, Prepared, rows
 from ..spaces.layout import Layout
 from .equilibrate import in_metric
 from .problem import Problem
@@ -22,7 +22,7 @@ def from_afar(problem: Problem, balanced: Layout, d: Array, far: float) -> Probl
     forward term is taken to be what it is far out along d.
     """
     layout, constant, kept = problem.layout, np.zeros_like(d).ravel(), list[Any]()
-    for piece in (piece for term in problem.terms for piece in pieces_of(term)):
+    for piece in problem.pieces:
         if isinstance(piece, AffineTerm):
             constant += piece.c
             for A in filter(None, [piece.S, piece.A]):

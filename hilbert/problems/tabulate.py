@@ -13,13 +13,20 @@ from ..linear.maps import LinearMap
 from ..numerics import matrices
 from .problem import Problem
 
-# The fields in which terms hold their maps.
-_MAPS = "S", "A", "L"
+
+def _maps(term: Any) -> dict[str, LinearMap]:
+    """Return the maps that a term holds, by the names of its fields."""
+    return {name: A for name in ("S", "A", "L") if (A := getattr(term, name, None))}
+
+
+def is_stored(term: Any) -> bool:
+    """Tell whether all the maps of an affine or composed term are matrices."""
+    return all(A.clinear and A.matrix() is not None for A in _maps(term).values())
 
 
 def may_be_stored(term: Any) -> bool:
     """Tell whether each map of a term is a matrix, or small enough to become one."""
-    held = filter(None, (getattr(term, name, None) for name in _MAPS))
+    held = _maps(term).values()
     return all(A.clinear and (A.matrix() is not None or _is_small(A)) for A in held)
 
 
@@ -27,8 +34,7 @@ def tabulated(problem: Problem) -> Problem:
     """Store each small map."""
     terms = []
     for term in problem.terms:
-        held: dict[str, Any] = {name: getattr(term, name, None) for name in _MAPS}
-        small = {k: A for k, A in held.items() if A and A.matrix() is None and _is_small(A)}
+        small = {k: A for k, A in _maps(term).items() if A.matrix() is None and _is_small(A)}
         changes: dict[str, Any] = {name: _stored(A) for name, A in small.items()}
         terms.append(replace(term, **changes) if changes else term)
     return problem.with_terms(terms, lambda x, pairs: pairs)

@@ -116,8 +116,8 @@ class ADMM(Iteration):
 
     def exported(self, at: Evaluation) -> Array:
         """Return (x, y, v) in the user's units, which suit a nearby problem with other scales."""
-        G, (x, w), y = self.graph, self._split(at.z), at.points[1]
-        return np.concatenate([x * G.d, y / G.root, (w - y) * self._weights * G.root / at.step])
+        (x, w), y = self._split(at.z), at.points[1]
+        return self.graph.exported(x, y, w, self._weights, at.step)
 
     def imported(self, z: Array, old_step: float, step: float) -> Array | None:
         G = self.graph

@@ -56,8 +56,8 @@ class Conditions(Iteration):
 
     def exported(self, at: Evaluation) -> Array:
         """Return (x, y, v) in the user's units, from which the graph route can restart."""
-        G, (x, y, w) = self.graph, at.points
-        return np.concatenate([x * G.d, y / G.root, (w - y) * self._weights * G.root / at.step])
+        x, y, w = at.points
+        return self.graph.exported(x, y, w, self._weights, at.step)
 
     def lift(self, x: Array) -> Array:
         return self.graph.scaled(x)

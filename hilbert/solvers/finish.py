@@ -9,12 +9,12 @@ from collections.abc import Generator
 import numpy as np
 
 from ..arguments import Array
-from ..errors import SolverError
+from ..errors import RESOLVENT_FAULTS
 from ..problems.graph import Graph, graph_of
 from ..problems.problem import Solution
 from ..problems.tabulate import may_be_stored
 from ..progress import SLACK, Progress, Run
-from ..resolvents.prepared import ForwardTerm, pieces_of
+from ..resolvents.prepared import ForwardTerm
 from ..result import Status
 from ..schemes.conditions import Conditions
 from ..schemes.iteration import Evaluation
@@ -39,8 +39,6 @@ _SPENT = 0.5
 # Newton's method ends after this many subproblems that leave more than this share of the residual;
 # after fewer, if the residual is below this power of the rounding error.
 _PATIENCE, _PROGRESS, _SETTLED, _ROUNDING = 15, 0.9, 3, 0.7
-# Resolvents may not be written for the steps and points that it tries.
-_FAULTS = ArithmeticError, ValueError, MemoryError, SolverError, RuntimeWarning
 
 
 def finished(run: Run, options: Options) -> Run:
@@ -84,8 +82,9 @@ class _Plan:
         """Return the predicted work of a finish, or any bound on it that exceeds the limit."""
         problem = source.judged
         if source is not self._source:
-            pieces = [piece for term in problem.terms for piece in pieces_of(term)]
-            stored = all(may_be_stored(A) and not isinstance(A, ForwardTerm) for A in pieces)
+            stored = all(
+                may_be_stored(A) and not isinstance(A, ForwardTerm) for A in problem.pieces
+            )
             if _STEPS * predicted_work(problem.layout.size, 0.0 if stored else None) > limit:
                 return math.inf
             self._source, self.graph = source, source.graph or graph_of(problem, stored=False)
@@ -113,7 +112,7 @@ class _Phase:
         return False
 
     def _next(self) -> Progress | None:
-        with np.errstate(all="ignore"), contextlib.suppress(*_FAULTS):
+        with np.errstate(all="ignore"), contextlib.suppress(*RESOLVENT_FAULTS, MemoryError):
             return next(self._states, None)
         return None
 

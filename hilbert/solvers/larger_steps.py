@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array
-from ..errors import SolverError
+from ..errors import RESOLVENT_FAULTS
 from ..progress import SLACK, Tolerance, default_rtol
 from ..resolvents.prepared import ComposedTerm, Pair
 from ..spaces.layout import Layout
@@ -134,7 +134,6 @@ class LargerSteps:
 
     def _resolved(self, x: Array, step: Any) -> Array:
         """Call the resolvent at a step that it may not be written for; a failure is infinite."""
-        faults = ArithmeticError, ValueError, SolverError, RuntimeWarning
-        with np.errstate(all="ignore"), contextlib.suppress(*faults):
+        with np.errstate(all="ignore"), contextlib.suppress(*RESOLVENT_FAULTS):
             return self._B.resolve(x.astype(self._layout.dtype), step)
         return np.full(x.shape, np.inf)

@@ -22,6 +22,7 @@ from ..resolvents.base import (
     Resolvent,
     definition_of,
     promises,
+    real_only,
     runs_own_code,
 )
 from ..resolvents.derivative import Derivative, of_linear
@@ -120,8 +121,7 @@ class Polyhedron(BuiltinSet):
         rows.labels = [""]
 
         def prepare(layout: Layout) -> Prepared:
-            if layout.dtype.kind == "c":
-                raise TypeError("a Polyhedron compares entries, so it needs real points")
+            real_only(layout, "a Polyhedron")
             terms = rows.terms(layout)
             return replace(_solved(rows, Options(), layout), pieces=lambda: terms, is_nested=True)
 

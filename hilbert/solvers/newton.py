@@ -84,7 +84,6 @@ class Newton:
     def iterates(self, x: Array, u: Array) -> Iterator[Iterate]:
         """Run from x and u. ρ grows while the rows lag behind, and σ shrinks while x does."""
         penalty, proximal, before = _FIRST_PENALTY, _FIRST_PROXIMAL, np.inf
-        held = self._held
         while found := (yield from self._subproblem(x, u, penalty, proximal)):
             last, count, primal, dual = found
             if not last.ends_subproblem:
@@ -98,10 +97,10 @@ class Newton:
                 if dual > primal / _GROWTH:
                     proximal = max(proximal / growth, 1 / _WIDEST)
                 if primal > dual:
-                    proximal = max(proximal, penalty / _WIDEST - held)
+                    proximal = max(proximal, penalty / _WIDEST - self._held)
             if self._is_released:
                 proximal = min(proximal, self._faint)
-            penalty, before = min(penalty, _WIDEST * (proximal + held)), moved
+            penalty, before = min(penalty, _WIDEST * (proximal + self._held)), moved
 
     def _subproblem(
         self, x: Array, u: Array, penalty: float, proximal: float

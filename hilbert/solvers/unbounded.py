@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array
-from ..errors import SolverError
+from ..errors import RESOLVENT_FAULTS
 from ..linear.probes import Magnitudes
 from ..numerics.vectors import double
 from ..problems.problem import Problem
 from ..problems.recession import from_afar
 from ..progress import SLACK, Run
-from ..resolvents.prepared import AffineTerm, ComposedTerm, ForwardTerm, pieces_of
+from ..resolvents.prepared import AffineTerm, ComposedTerm, ForwardTerm
 from ..result import Status
 from ..spaces.layout import Layout
 from .options import MAX_ITERATIONS, Options
@@ -30,8 +30,6 @@ _FIRST_LOOK, _GROWTH = 8, 1.5
 # A direction counts as free if a change of this relative size to the matrices makes it so:
 # 1e-9 in double precision.
 _FREE_POWER, _LEAST_FREE = 4 / 7, 1e-6
-# Resolvents may not be written for points so far out. Then they prove nothing.
-_FAULTS = ArithmeticError, ValueError, SolverError, RuntimeWarning
 
 
 def watched(run: Run, problem: Problem, balanced: Layout, start: Callable[..., Run]) -> Run:
@@ -65,7 +63,7 @@ def _search(
     descends = partial(_descends, problem, balanced, noise, far)
     if descends(d):
         yield True
-    with contextlib.suppress(*_FAULTS):
+    with contextlib.suppress(*RESOLVENT_FAULTS):  # a failure so far out proves nothing
         afar = from_afar(problem, balanced, d / balanced.norm(d), far)
         options = Options(rtol=min(noise**_FREE_POWER, _LEAST_FREE) / SLACK)
         run = start(afar, options, watch=False) if afar.terms else ()
@@ -82,8 +80,8 @@ def _descends(problem: Problem, balanced: Layout, noise: float, far: float, d: A
     d = double(d) / (length or 1.0)
     if balanced.weights is not None:  # what is left of the entries that settle
         d[np.abs(d) * np.sqrt(balanced.weights).reshape(d.shape) < share / SLACK] = 0
-    pieces, slope, size = [piece for term in problem.terms for piece in pieces_of(term)], 0.0, 0.0
-    with np.errstate(all="ignore"), contextlib.suppress(*_FAULTS):
+    pieces, slope, size = problem.pieces, 0.0, 0.0
+    with np.errstate(all="ignore"), contextlib.suppress(*RESOLVENT_FAULTS):
         for piece in sorted(pieces, key=lambda piece: not isinstance(piece, AffineTerm)):
             if (own := _slope(piece, problem.layout, d, far, share, noise)) is None:
                 return False
