@@ -6,6 +6,8 @@ nav:
   - Getting started: index.md
   - Choosing a method: choosing.md
   - Large sparse and matrix-free problems: sparse.md
+  - Several unknowns: unknowns.md
+  - Many points: batches.md
   - Your own resolvent: resolvents.md
   - Function spaces: function-spaces.md
   - Accuracy, statuses and limits: accuracy.md

@@ -19,6 +19,7 @@ from .resolvents.distance import SquaredDistance
 from .resolvents.equations import AffineSet, Kernel, Range
 from .resolvents.linear import LeastSquares, MonotoneLinear, Quadratic
 from .resolvents.norms import L1, L21
+from .resolvents.on import on
 from .resolvents.sets import Ball, Box, HalfSpace, L1Ball, PSDCone, Simplex
 from .resolvents.subspace import Subspace
 from .resolvents.terms import Composed, Forward
@@ -87,6 +88,7 @@ __all__ = [
     "calculus",
     "find_zero",
     "iterate",
+    "on",
     "project",
     "vstack",
 ]

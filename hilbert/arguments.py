@@ -5,9 +5,9 @@ from __future__ import annotations
 import importlib
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,10 +26,17 @@ def floating(dtype: Any) -> np.dtype[Any]:
     return np.dtype(complex if native.kind == "c" else float)
 
 
-def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
-    """Return a floating-point copy of `value`."""
+def has_names(value: Any) -> TypeGuard[Mapping[str, Any]]:
+    """Tell a dict of blocks; SciPy's DOK matrices are dicts too."""
+    return isinstance(value, Mapping) and not hasattr(value, "shape")
+
+
+def as_array(value: Any, name: str, *, finite: bool | None = True) -> Array:
+    """Return a floating-point copy. Unless `finite`, it may be infinite; with None, NaN too."""
     if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
         raise ValueError(f"{name} has masked entries; fill or remove them")
+    if has_names(value):
+        raise TypeError(f"{name} must be an array, not a dict; for one unknown use on(name, …)")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -37,7 +44,7 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
     array = np.array(array, dtype=floating(array.dtype), order="C")
-    if not np.isfinite(array).all() if finite else np.isnan(array).any():
+    if finite is not None and (not np.isfinite(array).all() if finite else np.isnan(array).any()):
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
     return array
 
@@ -98,6 +105,8 @@ def optional(module: str, extra: str) -> ModuleType:
 
 def describe(value: Any) -> str:
     """Return a short text for a parameter in a repr."""
+    if isinstance(value, str):
+        return repr(value)
     shape = getattr(value, "shape", ())
     if shape:
         return f"<{'×'.join(map(str, shape))}>"

@@ -80,7 +80,7 @@ class Result:
 
     Attributes
     ----------
-    x : ndarray
+    x : ndarray or dict of ndarray
         The solution, or the last estimate of it, in the shape and precision of x₀.
     status : Status
         Why the solver ended.
@@ -109,6 +109,9 @@ class Result:
     multipliers : list or None
         With ``duals=True``: the v with uᵢ = L*v for `Kernel`, `AffineSet`, `Polyhedron` and
         `Composed`, and None for other items. It is positive where an upper bound holds x back.
+    statuses : ndarray of Status or None
+        With ``batch=True``: the status of each point. Then `iterations`, `history` and `error` are
+        the largest over the points, `method` is the route that most took, and `z` is None.
     """
 
     x: Any
@@ -125,6 +128,7 @@ class Result:
     _origin: Origin | None = None
     duals: list[Any] | None = None
     multipliers: list[Any] | None = None
+    statuses: NDArray[Any] | None = None
 
     @property
     def converged(self) -> bool:

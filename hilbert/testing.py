@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arguments import Array, count, positive
+from .arguments import Array, count, has_names, positive
 from .linear import probes
 from .linear.operator import as_map, aslinearoperator
 from .numerics.vectors import epsilon, gaussian
@@ -16,7 +16,8 @@ from .resolvents.adapters import asresolvent
 from .resolvents.base import Projector, definition_of, promises
 from .resolvents.derivative import of_users
 from .spaces.base import EUCLIDEAN
-from .spaces.layout import Layout, as_point
+from .spaces.layout import Layout
+from .spaces.points import as_point
 
 __all__ = ["CheckFailed", "check_adjoint", "check_resolvent"]
 
@@ -61,7 +62,7 @@ def check_resolvent(
     Parameters
     ----------
     operator : Resolvent, callable or pyproximal operator
-    like : array_like, int or tuple of int, optional
+    like : array_like, dict, int or tuple of int, optional
         A typical point, or a shape. Points are drawn around it, from 100 times nearer than its
         size to 100 times farther. By default the operator's own shape, or 6 entries.
     steps : sequence of float
@@ -77,17 +78,22 @@ def check_resolvent(
         With the points and steps that show the fault.
     """
     operator, rng = asresolvent(operator), np.random.default_rng(seed)
-    space, steps = operator.space, [positive(step, "each step") for step in steps]
+    steps = [positive(step, "each step") for step in steps]
     if not steps:
         raise ValueError("steps is empty; pass at least one")
     if like is None:
         like = definition_of(operator).shape or 6
     like = np.zeros(like) if isinstance(like, int | tuple) else like
-    centre, _ = as_point(like, "like", space, definition_of(operator).is_complex)
+    centre, layout = as_point(like, "like", operator.space, definition_of(operator).is_complex)
+    space = layout.space
     rtol = epsilon(centre.dtype) ** 0.5 if rtol is None else positive(rtol, "rtol")
 
+    def given(x: Array) -> Any:
+        return layout.export(x, like) if has_names(like) else x.copy()
+
     def J(x: Array, step: float) -> Array:
-        y = np.array(operator.resolve(x.copy(), step))
+        y = operator.resolve(given(x), step)
+        y = layout.imported(y, "its result") if has_names(like) else np.array(y)
         if y.shape != x.shape:
             raise CheckFailed(f"shape {x.shape} became {y.shape}", x=x, step=step)
         if y.dtype != x.dtype:
@@ -119,7 +125,9 @@ def check_resolvent(
             holds = space.norm(J(share * x + (1 - share) * y, step) - mixed) <= slack
             if promises(operator, hook) and not holds:
                 raise CheckFailed(f"{hook} is set, but does not hold", x=x, y=y, step=step)
-        _check_derivative(operator, J, x, y - x, steps[trial % len(steps)], rtol)
+        step = steps[trial % len(steps)]
+        if (value := operator.linearize(given(x), step)) is not None:
+            _check_derivative(value, layout, J, x, y - x, step, rtol)
         for s, t in itertools.permutations(steps, 2):
             defect = space.norm(J(images[s] + t / s * (x - images[s]), t) - images[s])
             if defect > slack * max(1, t / s):
@@ -130,14 +138,12 @@ def check_resolvent(
 
 
 def _check_derivative(
-    operator: Any, J: Any, x: Array, direction: Array, step: float, rtol: float
+    value: Any, layout: Layout, J: Any, x: Array, direction: Array, step: float, rtol: float
 ) -> None:
     """Compare with differences over several lengths, since some may cross a kink."""
-    if (value := operator.linearize(x.copy(), step)) is None:
-        return
-    norm, image, least = operator.space.norm, J(x, step), np.inf
+    norm, image, least = layout.norm, J(x, step), np.inf
     try:
-        derivative = of_users(value, Layout(operator.space, x.shape, x.dtype), False)
+        derivative = of_users(value, layout, False)
         assert derivative is not None
         claimed = derivative(direction.ravel()).reshape(x.shape)
     except (TypeError, ValueError) as error:

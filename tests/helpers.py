@@ -91,6 +91,6 @@ class Counted:
     def __init__(self, function):
         self.function, self.calls = function, 0
 
-    def __call__(self, *arguments):
+    def __call__(self, *arguments, **options):
         self.calls += 1
-        return self.function(*arguments)
+        return self.function(*arguments, **options)

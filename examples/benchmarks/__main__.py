@@ -10,13 +10,15 @@ import os
 from functools import partial
 from pathlib import Path
 
-from . import images, large, monotone, overhead, projections
+from . import blocks, images, large, many_points, monotone, overhead, projections
 
 PARTS = {
     **{name: partial(projections.against_peers, name) for name in projections.FULL_SIZE},
     "qp": monotone.quadratic_programs,
     "large": large.large_programs,
     "images": images.total_variation,
+    "batch": many_points.batches,
+    "blocks": blocks.against_packed,
     "overhead": overhead.overhead,
     "schemes": projections.schemes,
     "operators": monotone.many_operators,

@@ -31,7 +31,8 @@ class Program:
         return A[kept], low[kept], high[kept]
 
 
-def _columns(matrix) -> sp.csc_matrix:
+def columns(matrix) -> sp.csc_matrix:
+    """Return a matrix in the form that the compiled solvers take."""
     matrix = sp.csc_matrix(matrix).sorted_indices()
     matrix.indices, matrix.indptr = matrix.indices.astype("i"), matrix.indptr.astype("i")
     return matrix
@@ -59,9 +60,9 @@ def by_scs(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
     fixed = low == high
     above, below = np.isfinite(high) & ~fixed, np.isfinite(low) & ~fixed
     data = {
-        "P": _columns(sp.triu(qp.P)),
+        "P": columns(sp.triu(qp.P)),
         "c": qp.q,
-        "A": _columns(sp.vstack([A[fixed], A[above], -A[below]])),
+        "A": columns(sp.vstack([A[fixed], A[above], -A[below]])),
         "b": np.r_[low[fixed], high[above], -low[below]],
     }
     cones = {"z": int(fixed.sum()), "l": int(above.sum() + below.sum())}
@@ -77,7 +78,7 @@ def by_osqp(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
     (A, low, high), solver = qp.all_rows(), osqp.OSQP()
     limits = {"eps_abs": TOLERANCE, "eps_rel": TOLERANCE, "time_limit": seconds, "max_iter": 10**7}
     solver.setup(
-        _columns(qp.P), qp.q, _columns(A), low, high, verbose=False, polishing=True, **limits
+        columns(qp.P), qp.q, columns(A), low, high, verbose=False, polishing=True, **limits
     )
     found = solver.solve(raise_error=False)
     return found.x, found.info.status == "solved"
@@ -92,9 +93,9 @@ def by_piqp(qp: Program, seconds: float, tolerance: float = TOLERANCE) -> tuple[
     for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
         setattr(solver.settings, name, tolerance)
     solver.settings.max_iter = 500
-    equations, rows = _columns(qp.A[fixed]), _columns(qp.A[rest])
+    equations, rows = columns(qp.A[fixed]), columns(qp.A[rest])
     sides = qp.low[rest], qp.high[rest], qp.lower, qp.upper
-    solver.setup(_columns(qp.P), qp.q, equations, qp.low[fixed], rows, *sides)
+    solver.setup(columns(qp.P), qp.q, equations, qp.low[fixed], rows, *sides)
     solved = solver.solve() == piqp.PIQP_SOLVED
     return np.array(solver.result.x), solved and time.perf_counter() - start <= seconds
 

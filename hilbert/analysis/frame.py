@@ -14,7 +14,8 @@ from ..numerics.vectors import gaussian
 from ..resolvents.adapters import as_resolvents, common_space, labels_of
 from ..resolvents.base import Resolvent, definition_of, prepare
 from ..resolvents.subspace import Subspace
-from ..spaces.layout import Layout, as_point
+from ..spaces.layout import Layout
+from ..spaces.points import as_point
 
 Shape: TypeAlias = int | tuple[int, ...] | None
 

@@ -17,9 +17,13 @@ from ..spaces.layout import Layout
 
 # x ↦ (its projection, the relative error, the relative inconsistency of the equations).
 Direct: TypeAlias = Callable[[Array], tuple[Array, float, float]]
+# (flat points in rows, the error to aim for) ↦ (their projections, the relative error of each).
+DirectOnStacks: TypeAlias = Callable[[Array, float], tuple[Array, Array]]
 
 # With more rows than this the SVD is worth skipping, if the least singular value is this clear.
 _SVD_UP_TO, _INDEPENDENT = 100, 1e-7
+# Rounding leaves this share of a consistent b outside the range.
+_CONSISTENT = 100 * EPS
 
 
 class RowBasis:
@@ -93,6 +97,7 @@ class DenseRows:
             if not layout.is_euclidean:
                 rows, directions = rows * root, matrices.scaled(directions, 1 / root)
         self._apply, self._spread = matrices.products(rows)[0], matrices.products(directions)[0]
+        self._matrices = rows, directions
         self._layout, self.scales = layout, self._basis.scales
         self.invert_gram = self._basis.invert_gram  # exact in a diagonal metric
 
@@ -113,7 +118,7 @@ class DenseRows:
         c, outside = (None, 0.0) if b is None else self._basis.reduce(double(b))
         error = EPS / 2 / self._basis.sigma
         least = 0.0 if c is None else float(scipy.linalg.norm(c))
-        consistent = outside <= 100 * EPS * least
+        consistent = outside <= _CONSISTENT * least
 
         def project(x: Array) -> tuple[Array, float, float]:
             y = x - spread(apply(x) if c is None else apply(x) - c)
@@ -127,5 +132,19 @@ class DenseRows:
                 else self._layout.norm(x.reshape(self._layout.shape))
             )
             return y, error, outside / max(least, length, 1e-300)
+
+        return project
+
+    def projector_of_stacks(self, b: Array | None) -> DirectOnStacks:
+        """Do `projector` for many points. Their errors are infinite if b is inconsistent."""
+        rows, directions = self._matrices
+        c, outside = (np.zeros(len(rows)), 0.0) if b is None else self._basis.reduce(double(b))
+        consistent = outside <= _CONSISTENT * float(scipy.linalg.norm(c))
+        error = EPS / 2 / self._basis.sigma if consistent else math.inf
+
+        def project(X: Array, aim: float) -> tuple[Array, Array]:
+            for _ in range(1 + self._refine):
+                X = X - (X @ rows.T - c) @ directions.T
+            return X, np.full(len(X), error)
 
         return project

@@ -16,6 +16,7 @@ from ..numerics.foreign import Products
 from ..numerics.matrices import Matrix
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, is_euclidean, is_serial
+from ..spaces.names import Named
 from ..spaces.product import Product
 
 
@@ -43,6 +44,8 @@ class LinearMap:
         """Raise unless the map acts on vectors of this size."""
         if is_serial(self.domain):
             layout.require_serial()
+        if not isinstance(self.domain, Named):
+            layout.require_array("it has a matrix")
         if layout.size != self.shape[1]:
             raise ValueError(
                 f"it acts on points of size {self.shape[1]}, but this point has shape "

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arguments import Array, Map, count, floating
+from ..arguments import Array, Map, as_array, count, floating, has_names
 from ..numerics import matrices
 from ..numerics.foreign import Products, is_operator, stored_matrix
 from ..objects import Constructed, construct, insides_of, recipe_of, still_holds
 from ..spaces import metric
-from ..spaces.base import EUCLIDEAN, Space, as_space
+from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.distributed import Distributed, DistributedProducts
 from ..spaces.layout import is_serial
-from . import maps, probes
+from ..spaces.names import Named, as_name, as_space, check_known, united
+from . import blocks, maps, probes
 from .maps import LinearMap
 
 
@@ -97,7 +98,11 @@ class LinearOperator(ABC):
     def __matmul__(self, other: Any) -> Any:
         if is_operator(other) or sp.issparse(other):
             return compose(self, aslinearoperator(other))
-        return self.matvec(other)
+        if has_names(other) and isinstance(self.domain, Named):
+            check_known(self.domain.sizes, other, "the point")
+            other = np.concatenate([np.ravel(other[name]) for name in self.domain.sizes])
+        image = self.matvec(other)
+        return self.codomain.split(image) if isinstance(self.codomain, Named) else image
 
     def __rmatmul__(self, other: Any) -> LinearOperator:
         return compose(aslinearoperator(other), self)
@@ -197,11 +202,48 @@ def aslinearoperator(
     ----------
     A : array_like, sparse matrix or operator
         A matrix, which is copied, or a SciPy, PyLops or pylops-mpi operator, which is only
-        applied. A one-dimensional array is one row.
+        applied. A one-dimensional array is one row. A dict of these is x ↦ Σ A[name]·x[name], and
+        a number in it stands for that multiple of the identity.
     domain, codomain : Space, optional
         The spaces that define the adjoint ``.H`` = M_X⁻¹AᴴM_Y; Euclidean by default.
     """
-    return adapt(A, "A", domain, codomain)
+    return adapt_blocks(A, "A", domain, codomain)
+
+
+def adapt_blocks(A: Any, name: str, domain: Any = None, codomain: Any = None) -> LinearOperator:
+    """Do `adapt` for an argument that may be a dict of maps."""
+    if not has_names(A):
+        return adapt(A, name, domain, codomain)
+    asked = None if domain is None else as_space(domain)
+    spaces = dict.fromkeys(A if asked else (), asked)
+    spaces = dict(asked.spaces) if isinstance(asked, Named) else spaces
+    given: dict[str, Any] = {}
+    for key, part in A.items():
+        label = f"{name}[{as_name(key)!r}]"
+        if isinstance(part, numbers.Number) or getattr(part, "shape", None) == ():
+            given[key] = as_array(part, label).item()
+            continue
+        given[key] = part = adapt(part, label, spaces.get(key), codomain)
+        if not is_serial(part.domain) or isinstance(part.domain, Named):
+            raise TypeError(f"{label} must be a map of one block, on one process")
+        if part.domain != EUCLIDEAN:
+            spaces[key] = part.domain
+    parts = {key: as_map(part) for key, part in given.items() if is_operator(part)}
+    if not parts:
+        raise ValueError(f"{name} needs a matrix or an operator, which gives the number of rows")
+    (first, model), Y = next(iter(parts.items())), as_space(None)
+    for key, part in parts.items():
+        if part.shape[0] != model.shape[0]:
+            rows = f"{part.shape[0]} rows, but {name}[{first!r}] has {model.shape[0]}"
+            raise ValueError(f"{name}[{key!r}] has {rows}")
+        Y = Y if part.codomain == EUCLIDEAN else _agreed(Y, part.codomain, name)
+    dimsd = max((part.dimsd for part in parts.values()), key=len)
+    parts |= {key: blocks.multiple(c, model) for key, c in given.items() if key not in parts}
+    stated: Any = spaces
+    X = Named(stated, {key: part.shape[1] for key, part in parts.items()}, [frozenset(parts)])
+    return _Built(
+        blocks.side_by_side(parts, X, Y, dimsd), aslinearoperator, given, Named(stated), Y
+    )
 
 
 def adapt(
@@ -215,6 +257,8 @@ def adapt(
         own = maps.applied(DistributedProducts(A, name), space, space)
     elif is_operator(A) and stored_matrix(A) is None:
         own = maps.applied(Products(A, name), EUCLIDEAN, EUCLIDEAN)
+    elif has_names(A):
+        raise TypeError(f"{name} cannot be a dict of maps; for one unknown use on(name, …)")
     elif callable(A) and not is_operator(A):
         raise TypeError(f"{name} must be a matrix or an operator; wrap a function in one first")
     else:
@@ -229,8 +273,12 @@ def adapt(
 
 
 def _agreed(own: Space, asked: Space | None, name: str) -> Space:
-    if asked is None or as_space(asked) == own:
+    if asked is None or (asked := as_space(asked)) == own:
         return own
+    if isinstance(own, Named) and isinstance(asked, Named):
+        return Named(united([own, asked], [name, "space"]).spaces, own.sizes, own.coupled)
+    if isinstance(asked, Named) and asked.sizes is None:
+        raise TypeError(f"{name} must be a dict of maps, since its space is a dict")
     if own != EUCLIDEAN:
         raise ValueError(f"{name} acts in {own!r}, not in {asked!r}; one problem has one space")
     if not is_serial(asked):
@@ -270,15 +318,19 @@ def vstack(operators: list[Any]) -> LinearOperator:
     Parameters
     ----------
     operators : list
-        Matrices or operators with one domain.
+        Matrices or operators with one domain, or dicts of maps.
     """
-    blocks = [adapt(A, f"operators[{i}]") for i, A in enumerate(operators)]
-    if not blocks:
+    labelled = {f"operators[{i}]": A for i, A in enumerate(operators)}
+    rows = [adapt_blocks(A, label) for label, A in labelled.items()]
+    if not rows:
         raise ValueError("operators is empty; pass at least one")
-    first = blocks[0]
-    for position, block in enumerate(blocks):
+    if all(isinstance(A.domain, Named) for A in rows):
+        X = united([A.domain for A in rows], list(labelled))
+        return _Built(maps.stack([blocks.widened(as_map(A), X) for A in rows]), vstack, rows)
+    first = rows[0]
+    for position, block in enumerate(rows):
         if block.shape[1] != first.shape[1] or block.domain != first.domain:
             raise ValueError(f"operators[{position}] is {block!r}, but the first is {first!r}")
     if not is_serial(first.domain):
         raise TypeError("pass distributed operators as separate sets, or stack them in pylops-mpi")
-    return _Built(maps.stack(list(map(as_map, blocks))), vstack, blocks)
+    return _Built(maps.stack(list(map(as_map, rows))), vstack, rows)

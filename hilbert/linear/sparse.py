@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +18,7 @@ from ..numerics.vectors import double, gaussian, seeded
 from ..progress import EPS
 from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
-from .dense import Direct
+from .dense import Direct, DirectOnStacks
 from .fixing import FixingRows, fixing_rows
 
 # Added to the diagonal of the multipliers, so that dependent rows leave a nonzero pivot.
@@ -28,6 +29,14 @@ _WEIGHT = 1e-9
 _MOST_STEPS = 60
 
 _norm = EUCLIDEAN.norm
+
+
+def _column_norms(X: Array) -> Array:
+    """Return the length of each column; NaN where its square is out of range."""
+    squares = np.einsum("ij,ij->j", X.conj() if X.dtype.kind == "c" else X, X).real
+    doubtful = np.flatnonzero(~((squares > 1e-280) & (squares < 1e280)))
+    squares[doubtful[X[:, doubtful].any(axis=0)]] = np.nan
+    return np.sqrt(squares)
 
 
 @dataclass(frozen=True)
@@ -134,6 +143,39 @@ class SparseRows:
 
         return project
 
+    def projector_of_stacks(self, b: Array | None) -> DirectOnStacks:
+        """Do `projector` for many points, with only as much refinement as they need."""
+        target = 0.0 if b is None else (b * self.scales)[self._filled, np.newaxis]
+        impossible = math.inf if b is not None and b[~self._filled].any() else 0.0
+        apply, spread = self._products
+
+        def project(X: Array, aim: float) -> tuple[Array, Array]:
+            correct = spread if self._orthogonal else self._factor.start()
+            X = np.array((double(X) if self._root is None else X * self._root).T, order="C")
+            residual, start, before = target - apply(X), _column_norms(X), np.full(1, np.inf)
+            for _ in range(_MOST_STEPS):
+                X += correct(residual)
+                residual = target - apply(X)
+                levels = _column_norms(residual) / np.maximum(start, _column_norms(X)).clip(1e-300)
+                errors = np.maximum(levels, EPS / 2) / self._sigma
+                is_open = (errors > aim) & (levels > EPS * self._rounding) & (levels < before / 2)
+                if not is_open.any():
+                    break
+                before = levels
+            return X.T if self._root is None else X.T / self._root, errors + impossible
+
+        return project
+
+    @cached_property
+    def _sigma(self) -> float:
+        """What a residual is divided by to give the error, as a random vector shows it."""
+        if self._orthogonal:
+            return 1.0
+        probe = gaussian(seeded(), self._rows.shape[1], self._rows.dtype)
+        _, error, level = self._refine(self._factor, probe, None)
+        is_sound = level <= 8 * self._precision * self._rounding and not self._last_resort
+        return max(level, EPS / 2) / error if is_sound else EPS
+
     def invert_gram(self, r: Array) -> Array:
         """Return about (AA*)†r."""
         v, target = np.zeros_like(r), (r * self.scales)[self._filled]
@@ -227,10 +269,11 @@ class SparseRows:
         solve, stationarity = factorise(system), system[:size]
 
         def start() -> Map:
-            total = np.zeros(system.shape[0])
+            total: Any = None
 
             def correct(residual: Array) -> Array:
                 nonlocal total
+                total = np.zeros((system.shape[0], *residual.shape[1:])) if total is None else total
                 update = solve(np.concatenate([-(stationarity @ total), residual]))
                 total = total + update
                 return update[:size]

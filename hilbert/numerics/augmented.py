@@ -96,13 +96,13 @@ class Augmented:
         return [matrices.dense(L) if s else L for L, s in zip(self._blocks, small, strict=True)]
 
     def _sparse_solver(self, system: Matrix, extra: Any) -> Map:
-        size, tail = self._size, np.zeros(system.shape[0] - self._size)
+        size, tail = self._size, system.shape[0] - self._size
         if extra is not None:
-            system = system + sp.block_diag([extra, sp.csr_array((tail.size,) * 2)], format="csr")
-        if self._hermitian and not tail.size:
+            system = system + sp.block_diag([extra, sp.csr_array((tail, tail))], format="csr")
+        if self._hermitian and not tail:
             return factor.cholesky(system, order=self._order)
         solve = factor.quasi_definite(system, self._order)
-        return lambda b: solve(np.concatenate([b, tail]))[:size]
+        return lambda b: solve(np.concatenate([b, np.zeros((tail, *b.shape[1:]))]))[:size]
 
 
 def _kept_rows(L: Matrix, weights: Array) -> list[Matrix]:
@@ -174,10 +174,15 @@ class _Assembly:
 def _woodbury(diagonal: Array, long: list[Matrix]) -> Map:
     """Return the solve with diag + LᴴL."""
     if not long:
-        return lambda b: b / diagonal
+        return lambda b: (b.T / diagonal).T
     root = diagonal**-0.5
     L = matrices.scaled(matrices.stack_rows(long), columns=root)
     L = matrices.dense(L) if 3 * L.size > L.shape[0] * L.shape[1] else L
     solve = factor.cholesky(matrices.dense(L @ matrices.adjoint(L)) + np.eye(L.shape[0]))
     forward, backward = matrices.products(L)
-    return lambda b: root * (root * b - backward(solve(forward(root * b))))
+
+    def invert(b: Array) -> Array:
+        factors = root if b.ndim == 1 else root[:, np.newaxis]
+        return factors * (factors * b - backward(solve(forward(factors * b))))
+
+    return invert

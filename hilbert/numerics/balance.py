@@ -37,7 +37,10 @@ def column_scales(
     rows = sp.vstack([sp.csr_array((0, size)), *squares], format="csr")
     rows = rows[np.flatnonzero(np.diff(rows.indptr) > 1)]  # one entry says nothing of its column
     coupling = sp.csr_array((size, size)) if skew is None else abs(sp.csr_array(skew)).power(2)
-    objective = sp.csr_array(np.array([curvature, np.abs(cost) ** 2]))
+    prices = np.abs(cost) / (
+        np.abs(cost).max(initial=0.0) or 1.0
+    )  # their squares must not overflow
+    objective = sp.csr_array(np.array([curvature, prices**2]))
     weights = np.r_[np.ones(rows.shape[0] + size + 1), _COST_WEIGHT]
     d2 = np.exp(_curtis_reid(sp.vstack([rows, coupling, objective], format="csr"), weights))
 

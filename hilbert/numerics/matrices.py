@@ -131,7 +131,7 @@ def products(matrix: Matrix) -> tuple[Map, Map]:
     """Return x ↦ Ax and y ↦ Aᴴy. A large sparse matrix runs on threads, in blocks of rows."""
     if not sp.issparse(matrix):
         if matrix.dtype.kind == "c":
-            return matrix.dot, lambda y: (y.conj() @ matrix).conj()
+            return matrix.dot, lambda y: (matrix.T @ y.conj()).conj()
         # NumPy would copy a real matrix to complex on every product.
         return partial(by_parts, matrix.dot), partial(by_parts, matrix.T.dot)
 
@@ -153,7 +153,7 @@ def _threaded(matrix: Matrix, workers: int) -> Map:
         blocks.append((slice(start, stop), sp.csr_array(arrays, shape=(stop - start, columns))))
 
     def product(x: Array) -> Array:
-        y = np.empty(rows, np.result_type(matrix.dtype, x))
+        y = np.empty((rows, *x.shape[1:]), np.result_type(matrix.dtype, x))
 
         def fill(span: slice, block: Matrix) -> None:
             y[span] = block @ x

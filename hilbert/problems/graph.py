@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,11 +15,13 @@ from ..numerics import matrices
 from ..numerics.augmented import Augmented
 from ..numerics.fill import Cost
 from ..numerics.vectors import double
+from ..resolvents.blocks import is_plain_box
 from ..resolvents.prepared import AffineTerm, ComposedTerm, Pair, Prepared, Steepness
 from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
-from .block import Block, block_of
+from .blocks import joined
 from .equilibrate import admitted, units_of
+from .graph_rows import GraphRows, resolvent_of, rows_of
 from .nearest import with_distance_term
 from .pieces import in_pieces, with_rows
 from .polyhedron import merged
@@ -26,7 +29,7 @@ from .problem import Problem
 from .tabulate import is_stored, tabulated
 
 # A run factors several times, so a factor of a few seconds is the most that pays.
-_MOST_FLOPS = 2e10
+MOST_FLOPS = 2e10
 # A factor of F flops takes about as long as ∛F/20 solves with it.
 _FLOPS_ROOT_PER_SOLVE = 20
 # Rounding can make the matrix indefinite. Its diagonal then grows by these shares in turn.
@@ -42,7 +45,8 @@ def graph_of(problem: Problem, stored: bool = True) -> Graph | None:
         return None
     problem = in_pieces(problem)
     problem = merged(with_distance_term(problem if stored else tabulated(with_rows(problem))))
-    layouts = [t.codomain for t in problem.composed] + [problem.layout] * bool(problem.resolvents)
+    problem = joined(problem, is_plain_box)
+    layouts = [resolvent_of(t, problem.layout)[1] for t in problem.composed + problem.resolvents]
     fields = {Y.dtype.kind for Y in [problem.layout, *layouts]}
     if len(fields) > 1 or any(Y.weights is None for Y in layouts):
         return None
@@ -86,10 +90,10 @@ class Graph:
         self._places = [
             i for i, t in enumerate(problem.terms) if isinstance(t, Prepared | ComposedTerm)
         ]
-        self.blocks: list[Block] = []
+        self.blocks: list[GraphRows] = []
         self.rows = 0
         for place in self._places:
-            self.blocks.append(block_of(problem.terms[place], user, self.layout, self.d, self.rows))
+            self.blocks.append(rows_of(problem.terms[place], user, self.layout, self.d, self.rows))
             self.rows = self.blocks[-1].span.stop
         self.called = [block.B for block in self.blocks if block.bounds is None]
         self.root = np.concatenate([np.empty(0), *(block.root for block in self.blocks)])
@@ -98,7 +102,7 @@ class Graph:
         self.system = Augmented(self._S, stored + self._A, all(t.is_gradient for t in affine))
         self.is_stored = len(stored) == len(self.blocks) and not (self._free or self.forward)
         self.cost: Cost = self.system.cost
-        self.has_factor = self.cost.cheap or self.cost.flops <= _MOST_FLOPS
+        self.has_factor = self.cost.cheap or self.cost.flops <= MOST_FLOPS
         self.factor_work = self.cost.flops ** (1 / 3) / _FLOPS_ROOT_PER_SOLVE  # in solves with it
 
     @property
@@ -125,22 +129,31 @@ class Graph:
         It comes from a resolvent of x where there is one, so that bounds hold and zeros are zeros.
         Among entrywise ones, each entry comes from the one that holds it back most.
         """
-        own = sorted(
-            (block for block in self.blocks if block.is_direct),
-            key=lambda block: (block.B.groups is None, not block.B.is_set),
-        )
-        point = own[0].unscaled(y) if own else (x * self.d).reshape(self.layout.shape)
-        if own and own[0].B.is_entrywise and (own := [b for b in own if b.B.is_entrywise])[1:]:
-            firmest = np.argmax([weights[block.span] for block in own], axis=0)
-            points = np.array([block.unscaled(y).ravel() for block in own])
-            point = points[firmest, np.arange(self.columns)].reshape(point.shape)
-        for block in own:
-            point = (
-                point
-                if block.bounds is None or block.B.bounds is None
-                else point.clip(*block.B.bounds)
-            )
-        return point
+        point = x * self.d
+        for own in self._direct:
+            where = own[0].place.where if own[0].place else slice(None)
+            found = own[0].unscaled(y).ravel()
+            if own[0].B.is_entrywise and (own := [b for b in own if b.B.is_entrywise])[1:]:
+                firmest = np.argmax([weights[block.span] for block in own], axis=0)
+                points = np.array([block.unscaled(y).ravel() for block in own])
+                found = points[firmest, np.arange(found.size)]
+            point[where] = found
+        for block in itertools.chain(*self._direct):
+            if block.bounds is not None and block.B.bounds is not None:
+                where = block.place.where if block.place else slice(None)
+                found = point[where].reshape(block.layout.shape)
+                point[where] = found.clip(*block.B.bounds).ravel()
+        return point.reshape(self.layout.shape)
+
+    @cached_property
+    def _direct(self) -> list[list[GraphRows]]:
+        """The resolvents of x, then those of each block of x; in each list the best is first."""
+        lists: dict[tuple[int, int], list[GraphRows]] = {}
+        for block in sorted(self.blocks, key=lambda b: (b.B.groups is None, not b.B.is_set)):
+            if block.is_direct or block.place:
+                first = int(block.place.indices[0]) if block.place else 0
+                lists.setdefault((-block.root.size, first), []).append(block)
+        return [lists[key] for key in sorted(lists)]
 
     def exported(self, x: Array, y: Array, w: Array, weights: Array, step: float) -> Array:
         """Return (x, y, v) in the user's units, where y is the resolvents' image of w."""
@@ -193,12 +206,16 @@ class Graph:
         """Return squared sizes, one for each row, made equal where rows must share a step."""
         return np.concatenate([admitted(squares[b.span], [b.B], b.layout) for b in self.blocks])
 
-    def pairs(self, w: Array, y: Array, step: float, weights: Array) -> list[Any]:
+    def pairs(self, x: Array, w: Array, y: Array, step: float, weights: Array) -> list[Any]:
         """Return the pair of each term of the problem, for y = J(w)."""
         found: list[Any] = [None] * len(self.problem.terms)
         for place, block in zip(self._places, self.blocks, strict=True):
             steps = block.steps(step / weights)
-            found[place] = Pair(block.unscaled(y), block.unscaled(w - y) / steps, steps)
+            point, dual = block.unscaled(y), block.unscaled(w - y) / steps
+            if (at := block.place) is not None:
+                point, dual = at.put((x * self.d).reshape(at.whole.shape), point), at.padded(dual)
+                steps = at.padded(steps, np.max(steps))
+            found[place] = Pair(point, dual, steps)
         return found
 
     def duals(self, terms: list[Any], pairs: Any) -> Array:
@@ -206,8 +223,9 @@ class Graph:
         known = {id(getattr(A, "B", A)): pair for A, pair in zip(terms, pairs, strict=True)}
         v = np.zeros(self.rows, self.dtype)
         for block in self.blocks:
-            if (pair := known.get(id(block.B))) is not None:
-                v[block.span] = block.layout.apply_metric(pair.dual).ravel() / block.root
+            if (pair := known.get(id(block.term if block.place else block.B))) is not None:
+                dual = block.place.take(pair.dual) if block.place else pair.dual
+                v[block.span] = block.layout.apply_metric(dual).ravel() / block.root
         return v
 
     def steepness(self) -> Steepness:

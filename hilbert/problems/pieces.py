@@ -18,12 +18,12 @@ from .problem import Problem
 
 def opened(problem: Problem) -> Problem:
     """Replace each intersection by its sets."""
-    return _replaced(problem, parts_of)
+    return replaced(problem, parts_of)
 
 
 def in_pieces(problem: Problem, wanted: Callable[[Any], object] = bool) -> Problem:
     """Replace the wanted terms by their affine parts, their rows and what is left."""
-    return _replaced(problem, lambda term: _relabelled(term, pieces_of) if wanted(term) else [term])
+    return replaced(problem, lambda term: _relabelled(term, pieces_of) if wanted(term) else [term])
 
 
 def with_rows(problem: Problem) -> Problem:
@@ -38,7 +38,7 @@ def with_rows(problem: Problem) -> Problem:
         dtype = np.result_type(X.dtype, 1j if target.dtype.kind == "c" else 1.0)
         return [replace(rows(system.map, target, target, X, dtype), label=term.label)]
 
-    return _replaced(problem, split)
+    return replaced(problem, split)
 
 
 def parts_of(term: Term) -> list[Term]:
@@ -65,7 +65,8 @@ def _relabelled(term: Term, split: Callable[[Term], list[Term]]) -> list[Term]:
     ]  # fmt: skip
 
 
-def _replaced(problem: Problem, split: Callable[[Term], list[Term]]) -> Problem:
+def replaced(problem: Problem, split: Callable[[Term], list[Term]]) -> Problem:
+    """Replace each term by those that `split` makes of it, which have the same sum."""
     groups = [split(term) for term in problem.terms]
 
     def pairs(x: Array, found: list[Pair]) -> list[Pair]:

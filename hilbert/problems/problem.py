@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,11 +11,12 @@ from ..numerics.cache import Cache
 from ..numerics.vectors import epsilon
 from ..progress import EPS, SLACK, Tolerance, default_rtol
 from ..resolvents.adapters import as_resolvents, common_space, holds_own_code, labels_of
-from ..resolvents.base import definition_of, is_set, prepare
+from ..resolvents.base import Entry, field_of, is_set, prepare
 from ..resolvents.guards import blaming
 from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, Term, pieces_of
-from ..resolvents.terms import Composed, Forward
-from ..spaces.layout import Layout, as_start
+from ..spaces.layout import Layout
+from ..spaces.names import Named, check_known
+from ..spaces.points import as_start
 
 
 class Solution(NamedTuple):
@@ -99,6 +100,11 @@ class Problem:
         """Whether all terms are affine sets."""
         return all(term.is_flat for term in self.terms)
 
+    @property
+    def has_products(self) -> bool:
+        """Whether a term is a product of operators on several blocks."""
+        return any(term.blocks[1:] for term in self.terms)
+
     def tolerance(self, rtol: float | None, called: list[Prepared]) -> Tolerance:
         """Return the accuracy to ask for when the resolvents of `called` are evaluated."""
         aim = default_rtol(self.x.dtype) if rtol is None else float(rtol)
@@ -114,10 +120,10 @@ class Sum:
     """The operators of a sum, in one space."""
 
     def __init__(self, items: Any, name: str) -> None:
-        self.operators = as_resolvents(items, name, keep=(Forward, Composed))
+        self.operators = as_resolvents(items, name, keep=(Entry,))
         self.labels = labels_of(self.operators, name)
         self.space = common_space(self.operators, self.labels)
-        self.is_complex = any(definition_of(A).is_complex for A in self.operators)
+        self.is_complex = field_of(self.operators)
         self.are_sets = all(map(is_set, self.operators))
         self.cache = Cache()
 
@@ -130,4 +136,8 @@ class Sum:
     def problem(self, x0: Any, weight: float = 0.0, layout: Layout | None = None) -> Problem:
         """Return the problem at a user's x₀, or at a vector of `layout`."""
         x, layout = (x0, layout) if layout else as_start(x0, self.space, self.is_complex)
-        return Problem(self.terms(layout), layout, x, weight, self.cache, members=self)
+        problem = Problem(self.terms(layout), layout, x, weight, self.cache, members=self)
+        if isinstance(x0, Mapping) and isinstance(self.space, Named):
+            with blaming("space="):
+                check_known(self.space.spaces, x0, "x0")
+        return problem

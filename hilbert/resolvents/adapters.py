@@ -13,8 +13,9 @@ import numpy as np
 from ..arguments import Array, describe
 from ..numerics.foreign import is_operator
 from ..objects import recipe_of
-from ..spaces.base import EUCLIDEAN, Space, as_space
-from ..spaces.layout import admits
+from ..spaces.base import EUCLIDEAN, Space
+from ..spaces.layout import Layout, admits
+from ..spaces.names import Named, as_space, united
 from .base import Builtin, BuiltinSet, Definition, Entry, Projector, Resolvent, runs_own_code
 from .guards import blaming, guarded
 from .prepared import Prepared
@@ -52,8 +53,11 @@ class _Proximal(Builtin):
             y = np.asarray(operator.prox(x.reshape(-1), step))
             return y.reshape(x.shape) if y.size == x.size else y
 
-        definition = Definition(lambda layout: Prepared(guarded(prox, layout)))
-        super().__init__(partial(asresolvent, operator), None, definition)
+        def prepare(layout: Layout) -> Prepared:
+            layout.require_array("it takes one array")
+            return Prepared(guarded(prox, Layout(layout.space, layout.shape, layout.dtype)))
+
+        super().__init__(partial(asresolvent, operator), None, Definition(prepare))
 
     def __repr__(self) -> str:
         return f"pyproximal {type(recipe_of(self).args[0]).__name__}"
@@ -76,7 +80,7 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
     """
     if isinstance(f, Resolvent):
         as_space(f.space, "its space")
-        if space is not None and f.space != space:
+        if space is not None and f.space != as_space(space):
             raise ValueError(f"{f!r} is in {f.space!r}, not in {space!r}")
         return f
     if isinstance(f, type):
@@ -93,7 +97,7 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
         )
     if isinstance(f, Entry):
         raise TypeError(
-            f"{type(f).__name__} has no resolvent, so it can only stand in a solver's list; apply "
+            f"{f!r} has no resolvent, so it can only stand in a solver's list; apply "
             "the calculus to the operator inside it, or wrap it in Intersection or resolvent_of_sum"
         )
     if not callable(f):
@@ -138,6 +142,8 @@ def is_users(operator: Resolvent) -> bool:
     """Tell whether only its author knows what an operator is."""
     if isinstance(operator, _Proximal):
         return not type(recipe_of(operator).args[0]).__module__.startswith("pyproximal.")
+    if isinstance(operator.space, Named) and (recipe := recipe_of(operator)):
+        return any(is_users(A) for A in recipe.args if isinstance(A, Resolvent))
     return runs_own_code(operator)
 
 
@@ -176,6 +182,8 @@ def labels_of(operators: list[Any], name: str) -> list[str]:
 
 def common_space(operators: list[Any], labels: list[str]) -> Space:
     """Return the one space of a problem. Euclidean operators follow the others onto ranks."""
+    if any(isinstance(A.space, Named) for A in operators):
+        return united([A.space for A in operators], labels)
     first = next((i for i, A in enumerate(operators) if A.space != EUCLIDEAN), 0)
     first = first if admits(operators[first].space, EUCLIDEAN) else 0
     space: Space = operators[first].space

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arguments import Array, describe, positive
 from ..objects import Constructed, cache_of, construct, insides_of, owner, recipe_of, still_holds
-from ..spaces.base import EUCLIDEAN, Space, as_space
-from ..spaces.layout import Layout, admits, as_point
+from ..spaces.base import EUCLIDEAN, Space
+from ..spaces.blocks import NamedLayout
+from ..spaces.layout import Layout, admits
+from ..spaces.names import Named, acted_on, as_space, check_known
+from ..spaces.points import Field, as_point, complex_blocks
+from .blocks import placed
 from .derivative import Linearization
 from .guards import affine_set, blaming, by_levels, derivative_of, guarded, named
 from .prepared import Prepared, each_entry
+
+Method = TypeVar("Method")
 
 _HOOKS, _METHODS = ("is_affine", "is_entrywise"), ("resolve", "project")
 
@@ -96,7 +102,7 @@ class Definition:
 
     prepare: Callable[[Layout], Any]  # checks that the layout fits, and returns a term for it
     shape: tuple[int, ...] | None = None  # of its points, where it knows that
-    is_complex: bool = False  # whether it makes real points complex
+    is_complex: Field = False  # whether it makes real points complex
     distributes: bool = False  # whether it asks the layout for all that spans several entries
     is_translate: bool = False  # of an affine set: whether it may miss 0
     is_set: bool = False  # of a term that is no `Projector`
@@ -142,7 +148,7 @@ class Builtin(Entry, Resolvent):
 def _at_point(operator: Builtin, x: Any) -> tuple[Prepared, Array, Layout]:
     is_complex = definition_of(operator).is_complex
     point, layout = as_point(x, "x", operator.space, is_complex, movable=True)
-    build = partial(_as_defined, operator, layout)
+    build = partial(_on_its_blocks, _as_defined, operator, layout)
     return cache_of(operator).get("prepared", build, (layout.key, layout.dtype)), point, layout
 
 
@@ -166,12 +172,24 @@ class BuiltinSet(Builtin, Projector):
 
 
 _UNKNOWN = Definition(lambda layout: None)
-_CATALOGUE_METHODS = Builtin.resolve, BuiltinSet.resolve, BuiltinSet.project
+_CATALOGUE_METHODS: list[Any] = [Builtin.resolve, BuiltinSet.resolve, BuiltinSet.project]
+
+
+def of_catalogue(method: Method) -> Method:
+    """Mark an override of `resolve` or `project` that does what the definition does."""
+    _CATALOGUE_METHODS.append(method)
+    return method
 
 
 def definition_of(operator: object) -> Definition:
     """Return the definition of an entry of the catalogue or of its subclass, else an empty one."""
     return (insides_of(operator) if isinstance(operator, Entry) else None) or _UNKNOWN
+
+
+def field_of(operators: Sequence[Any]) -> Field:
+    """Tell whether some operators make real points complex, or which blocks they make so."""
+    found = [complex_blocks(definition_of(A).is_complex, A.space) for A in operators]
+    return True in found or frozenset[str]().union(*(f for f in found if isinstance(f, frozenset)))
 
 
 def is_set(operator: object) -> bool:
@@ -194,25 +212,57 @@ def promises(operator: object, hook: str) -> bool:
 def prepare(operator: Any, layout: Layout, label: str = "") -> Any:
     """Return the term for any entry of a solver's list. Its errors start with `label`."""
     with blaming(label):
-        if not admits(layout.space, operator.space):
-            raise ValueError(f"it is in {operator.space!r}, but the point in {layout.space!r}")
-        own = runs_own_code(operator)
-        term = _as_written(operator, layout) if own else _as_defined(operator, layout)
-        if not isinstance(term, Prepared):
-            return replace(term, label=label)
+        term = _on_its_blocks(_with_hooks, operator, layout)
+    if isinstance(term, Prepared):
+        return named(term, label, operator=operator)
+    return replace(term, label=label)
+
+
+def _on_its_blocks(make: Callable[[Any, Layout], Any], operator: Any, layout: Layout) -> Any:
+    """Check an operator's space, and make its term for the unknowns that it names."""
+    space = operator.space
+    if not isinstance(space, Named) or not isinstance(layout, NamedLayout):
+        if not admits(layout.space, space):
+            hint = "; give it space= as a dict" * isinstance(layout, NamedLayout)
+            raise ValueError(f"it is in {space!r}, but the point in {layout.space!r}{hint}")
+        return make(operator, layout)
+    names = acted_on(space) or dict.fromkeys(layout.blocks)
+    check_known(names, layout.blocks, "the point")
+    for name, size in names.items():
+        block = layout.blocks[name]
+        if size not in (None, block.size):
+            raise ValueError(f"its map takes {size} entries, but {name!r} has shape {block.shape}")
+        if space.spaces.get(name, block.space if size else EUCLIDEAN) != block.space:
+            raise ValueError(f"{name!r} is in {block.space!r}; give it that space= too")
+    if len(names) == len(layout.blocks):
+        return make(operator, layout)
+    place = layout.place(names)
+    return placed(make(operator, place.block), place)
+
+
+def _with_hooks(operator: Any, layout: Layout) -> Any:
+    own = runs_own_code(operator)
+    term = _as_written(operator, layout) if own else _as_defined(operator, layout)
+    if not isinstance(term, Prepared):
+        return term
     projects = isinstance(operator, Projector)
     if projects and not term.is_flat and term.parts is None and promises(operator, "is_affine"):
         term = affine_set(term.resolve, layout)
     entrywise = promises(operator, "is_entrywise")
-    if own and _has_own_derivative(operator):
+    if own and _has_own_derivative(operator) and not isinstance(layout, NamedLayout):
         term = replace(term, derivative=derivative_of(operator.linearize, layout, entrywise))
-    return named(term, label, is_set=projects, is_entrywise=entrywise, operator=operator)
+    return replace(term, is_set=projects, is_entrywise=entrywise, operator=operator)
 
 
 def _as_defined(operator: Any, layout: Layout) -> Any:
     definition = definition_of(operator)
     if not definition.distributes:
         layout.require_serial()
+    if isinstance(layout, NamedLayout):
+        arguments = recipe_of(operator).args
+        has_names = any(acted_on(getattr(A, "domain", EUCLIDEAN)) for A in arguments)
+        if not has_names and any(isinstance(a, np.ndarray) and a.ndim for a in arguments):
+            layout.require_array("it has an array")
     return definition.prepare(layout)
 
 
@@ -253,6 +303,7 @@ def real_only(layout: Layout, name: str) -> None:
 
 def checked_axis(layout: Layout, axis: int) -> tuple[int, ...]:
     """Return the shape of the points with length 1 along an axis, which must exist."""
+    layout.require_array("it has an axis")
     shape = list(layout.shape)
     if not -len(shape) <= axis < len(shape):
         raise ValueError(f"axis {axis} does not exist in a point of shape {layout.shape}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,9 @@ from ..arguments import Array, count, positive
 from ..linear.maps import combination, metric
 from ..numerics.vectors import double
 from ..spaces.base import Space
+from ..spaces.blocks import Place
 from ..spaces.layout import Layout, as_parameter
+from ..spaces.names import Named
 from ..spaces.product import Product
 from . import flat
 from .adapters import as_resolvents, asresolvent, common_space, labels_of
@@ -24,11 +26,13 @@ from .base import (
     Projector,
     Resolvent,
     definition_of,
+    field_of,
     prepare,
     promises,
 )
-from .derivative import Derivative, of_blocks
-from .prepared import AffineTerm, Prepared, ResolventMap, Steepness, Term, pieces_of
+from .blocks import blockwise, placed
+from .derivative import Derivative
+from .prepared import AffineTerm, Block, Prepared, ResolventMap, Steepness, Term, pieces_of
 
 
 class _Derived(Builtin):
@@ -39,7 +43,7 @@ class _DerivedSet(BuiltinSet):
     pass
 
 
-def _derived(
+def derived(
     recipe: partial[Any], space: Space, definition: Definition, parts: list[Any], sets: bool
 ) -> Resolvent:
     """Return an operator with the hooks that all its parts have."""
@@ -63,7 +67,7 @@ def _changed(
     )
     sets = rule is flat.translated and isinstance(operator, Projector)
     recipe = partial(maker, operator, *arguments)
-    return _derived(recipe, operator.space, definition, [operator], sets)
+    return derived(recipe, operator.space, definition, [operator], sets)
 
 
 def _like(
@@ -222,6 +226,8 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
     """
     blocks = as_resolvents(operators, "operators")
     labels, spaces = labels_of(blocks, "block"), [block.space for block in blocks]
+    if any(isinstance(space, Named) for space in spaces):
+        raise TypeError("operators that name their unknowns go in the solver's list as they are")
     sizes = None if sizes is None else [count(size, "each size", 1) for size in sizes]
     if sizes is None:
         space, length = Product([common_space(blocks, labels)]), len(blocks)
@@ -231,46 +237,22 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
         raise ValueError(f"there are {len(blocks)} operators but {len(sizes)} sizes")
 
     def prepared(layout: Layout) -> Prepared:
+        layout.require_array("it cuts one array into blocks")
         if layout.shape[0] != length:
             raise ValueError(f"its blocks need a first axis of {length}, not shape {layout.shape}")
-        parts = zip(blocks, space.split(np.broadcast_to(0, layout.shape)), labels, strict=True)
-        terms = [prepare(A, Layout(A.space, x.shape, layout.dtype), name) for A, x, name in parts]
+        parts, first = [], 0
+        views = space.split(np.broadcast_to(0, layout.shape))
+        for A, x, name in zip(blocks, views, labels, strict=True):
+            place = Place(
+                Layout(A.space, x.shape, layout.dtype), layout, slice(first, first + x.size)
+            )
+            parts.append(Block(prepare(A, place.block, name), place))
+            first += x.size
+        return blockwise(parts) if parts[1:] else placed(*parts[0])
 
-        def each(x: Array, step: Any) -> Iterator[tuple[Prepared, Array, Any]]:
-            steps = space.split(step) if np.ndim(step) else [step] * len(terms)
-            for A, part, own in zip(terms, space.split(x), steps, strict=True):
-                yield A, part, own if A.groups else float(np.max(own))
-
-        def resolve(x: Array, step: Any) -> Array:
-            for A, part, own in each(x, step):
-                part[...] = A.resolve(part, own)
-            return x
-
-        def derivative(x: Array, step: Any) -> Derivative | None:
-            found: list[Any] = [A.derivative(part, own) for A, part, own in each(x, step)]
-            sizes = [part.size for part in space.split(x)]
-            return of_blocks(found, sizes) if all(found) else None
-
-        def groups() -> Array:
-            labels, first = np.empty(layout.shape, int), 0
-            for A, part in zip(terms, space.split(labels), strict=True):
-                part[...] = first + (A.groups() if A.groups else 0)
-                first = part.max() + 1
-            return labels
-
-        return Prepared(
-            resolve,
-            is_affine=all(A.is_affine for A in terms),
-            groups=None if layout.weights is None else groups,
-            derivative=derivative,
-            is_coarse=any(A.is_coarse for A in terms),
-            inner=lambda: [state for A in terms for state in A.inner()],
-            noise=lambda: max(A.noise() for A in terms),
-        )
-
-    definition = Definition(prepared, None, any(definition_of(A).is_complex for A in blocks))
+    definition = Definition(prepared, None, field_of(blocks))
     sets = all(isinstance(block, Projector) for block in blocks)
-    return _derived(partial(product, blocks, sizes), space.simplified(), definition, blocks, sets)
+    return derived(partial(product, blocks, sizes), space.simplified(), definition, blocks, sets)
 
 
 def as_operator(term: Prepared, space: Space) -> Resolvent:

@@ -13,7 +13,7 @@ from ..spaces.base import Space
 from ..spaces.layout import Layout
 from .base import BuiltinSet, Definition, diagonal_weights, group_labels, real_only
 from .derivative import Derivative, of_groups
-from .prepared import Prepared
+from .prepared import Prepared, at_once
 
 
 class SecondOrderCone(BuiltinSet):
@@ -37,6 +37,7 @@ class SecondOrderCone(BuiltinSet):
 def _second_order_cone(axis: int, layout: Layout) -> Prepared:
     real_only(layout, "SecondOrderCone")
     why, labels = "its formula is the projection in no other", group_labels(layout, axis)
+    axis = axis % len(layout.shape) - len(layout.shape)
     weights = diagonal_weights(layout, "SecondOrderCone", why)
     if weights is not None and np.ptp(weights, axis).any():
         raise ValueError(f"SecondOrderCone needs equal weights of the space within a cone: {why}")
@@ -64,4 +65,4 @@ def _second_order_cone(axis: int, layout: Layout) -> Prepared:
         diagonal, *vectors = (np.moveaxis(a, 0, axis) for a in arrays)
         return of_groups(diagonal, list(zip(vectors[::2], vectors[1::2], strict=True)), axis)
 
-    return Prepared(project, groups=labels, derivative=derivative)
+    return Prepared(project, groups=labels, derivative=derivative, each=at_once(project))

@@ -12,9 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import Array, Map
+from ..linear.blocks import with_columns_at
 from ..linear.operator import LinearOperator, adapt, as_map
 from ..numerics import matrices
 from ..numerics.vectors import all_finite, dot, double
+from ..spaces.blocks import Place
 from ..spaces.layout import Layout
 
 # A group of up to this many entries is a block of a sparse matrix, and up to this many larger
@@ -117,25 +119,27 @@ def of_groups(diagonal: Array, pairs: list[tuple[Array, Array]], axis: int | Non
     return replace(outer, matrix=sp.csr_array(left.T @ right))
 
 
-def of_blocks(parts: Sequence[Derivative], sizes: Sequence[int]) -> Derivative:
-    """Return the derivative of a map that acts block by block."""
-    ends = np.cumsum([0, *sizes])
-    blocks = list(zip(parts, sizes, map(slice, ends[:-1], ends[1:]), strict=True))
+def of_blocks(parts: Sequence[Derivative], places: Sequence[Place]) -> Derivative:
+    """Return the derivative of a map that acts block by block, and keeps the rest."""
+    blocks, diagonal = list(zip(parts, places, strict=True)), np.ones(places[0].whole.size)
+    for J, place in blocks:
+        diagonal[place.where] = np.real(J.diagonal)
 
-    def padded(v: Array, span: slice) -> Array:
-        return np.pad(v, (span.start, ends[-1] - span.stop))
+    def padded(v: Array, place: Place) -> Array:
+        return place.padded(v).ravel()
 
     def free(d: Array) -> Array:
-        return np.concatenate([J.free(d[at]) if J.free else 0 * d[at] for J, _, at in blocks])
+        return np.sum([padded(J.free(d[at.where]), at) for J, at in blocks if J.free], axis=0)
 
-    matrix = None
-    if any(J.matrix is not None for J in parts):
-        stored = [sp.csr_array((n, n) if J.matrix is None else J.matrix) for J, n, _ in blocks]
-        matrix = sp.csr_array(sp.block_diag(stored, format="csr"))
+    stored = [
+        with_columns_at(sp.csr_array(J.matrix), place, square=True)
+        for J, place in blocks
+        if J.matrix is not None
+    ]
     return Derivative(
-        np.concatenate([np.broadcast_to(J.diagonal, n) for J, n, _ in blocks]),
-        matrix,
-        [(padded(u, at), padded(v, at)) for J, _, at in blocks for u, v in J.low_rank],
+        diagonal,
+        sum(stored[1:], stored[0]) if stored else None,
+        [(padded(u, at), padded(v, at)) for J, at in blocks for u, v in J.low_rank],
         free if any(J.free for J in parts) else None,
         all(J.is_symmetric for J in parts),
     )

@@ -12,7 +12,7 @@ from ..arguments import Array, as_array, count, positive
 from ..driver import finish
 from ..linear.lsqr import Spectrum
 from ..linear.maps import LinearMap, conjugate_transpose
-from ..linear.operator import adapt, as_map
+from ..linear.operator import adapt, adapt_blocks, as_map
 from ..linear.system import System
 from ..numerics.cache import Cache
 from ..numerics.vectors import double, epsilon
@@ -92,6 +92,16 @@ def solution_set(
 
         return project
 
+    def each(b: Array | None, X: Array) -> Array:
+        """Project by the factor. A point that it cannot vouch for gets a solve of its own."""
+        Y, errors = X, np.full(len(X), np.inf)
+        if system.factor is not None:
+            Y, errors = system.factor.projector_of_stacks(b)(X.reshape(len(X), -1), 0.0)
+            Y = Y.reshape(X.shape).astype(dtype, copy=False)
+        for k in np.flatnonzero(~(errors <= limit)):
+            Y[k] = projector(b)(X[k].copy(), 1.0)
+        return Y
+
     def noise() -> float:
         if system.factor is not None:
             return 0.0
@@ -108,9 +118,12 @@ def solution_set(
         projector(None, state if b is None else None),
         layout,
         pieces=pieces if system.is_stored else None,
+        each=partial(each, None),
         **known,
     )
-    return parallel if b is None else replace(parallel, resolve=projector(b, state))
+    if b is None:
+        return parallel
+    return replace(parallel, resolve=projector(b, state), each=partial(each, b))
 
 
 def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = False) -> Definition:
@@ -171,8 +184,8 @@ class AffineSet(Flat):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or operator
-        Acts on the flattened point.
+    A : array_like, sparse matrix, operator, or dict of these
+        Acts on the flattened point. A dict means Σ A[name]·x[name].
     b : array_like
         One entry per row, or one for all. If the equations contradict each other, projecting
         raises `Infeasible`.
@@ -197,7 +210,7 @@ class AffineSet(Flat):
         rtol: float | None = None,
         max_iterations: int = _INNER_ITERATIONS,
     ) -> None:
-        A, b = adapt(A, "A", domain=space), as_parameter(b, "b")
+        A, b = adapt_blocks(A, "A", domain=space), as_parameter(b, "b")
         options = InnerSolve(preconditioner, rtol, max_iterations)
         if b.ndim == 0 and is_serial(A.domain):
             b = np.full(A.shape[0], b)
@@ -212,8 +225,8 @@ class Kernel(Flat):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or operator
-        Acts on the flattened point.
+    A : array_like, sparse matrix, operator, or dict of these
+        Acts on the flattened point. A dict means Σ A[name]·x[name].
     space, preconditioner, rtol, max_iterations
         As for `AffineSet`.
     """
@@ -227,7 +240,10 @@ class Kernel(Flat):
         rtol: float | None = None,
         max_iterations: int = _INNER_ITERATIONS,
     ) -> None:
-        A, options = adapt(A, "A", domain=space), InnerSolve(preconditioner, rtol, max_iterations)
+        A, options = (
+            adapt_blocks(A, "A", domain=space),
+            InnerSolve(preconditioner, rtol, max_iterations),
+        )
         recipe = partial(Kernel, A, space=A.domain, **vars(options))
         super().__init__(recipe, A.domain, _define(as_map(A), None, options))
 

@@ -13,7 +13,7 @@ from ..numerics.vectors import double, epsilon
 from ..spaces.layout import Layout, as_parameter
 from .base import BuiltinSet, Projector, definition_of, prepare, promises
 from .guards import projector_noise
-from .prepared import AffineTerm, ComposedTerm, EquationForm, Prepared, subspace
+from .prepared import AffineTerm, ComposedTerm, EquationForm, Prepared, each_of, subspace
 
 
 class Flat(BuiltinSet):
@@ -76,8 +76,18 @@ def complemented(U: Prepared, layout: Layout) -> Prepared:
         x -= U.resolve(x.copy(), step)
         return x
 
+    def each(X: Array) -> Array:
+        X -= each_of(U)(X.copy())
+        return X
+
     return U.complement or subspace(
-        project, layout, complement=U, noise=U.noise, inner=U.inner, precision=U.precision
+        project,
+        layout,
+        each=U.each and each,
+        complement=U,
+        noise=U.noise,
+        inner=U.inner,
+        precision=U.precision,
     )
 
 
@@ -114,6 +124,8 @@ def translated(A: Any, layout: Layout, v: Array) -> Any:
         bounds=A.bounds and (A.bounds[0] + shift, A.bounds[1] + shift),
         precision=max(A.precision, epsilon(v.dtype)),
         complement=None,
+        blocks=(),
+        each=A.each and (lambda X: np.add(A.each(np.subtract(X, shift, out=X)), shift, out=X)),
         operator=None,
         is_zero=False,
     )

@@ -14,17 +14,20 @@ import numpy as np
 from ..arguments import Array
 from ..numerics.vectors import all_finite, epsilon
 from ..progress import EPS
+from ..spaces.blocks import NamedLayout
 from ..spaces.layout import Layout
 from .derivative import Derivative, of_users
-from .prepared import Prepared, ResolventMap, subspace
+from .prepared import Block, Prepared, ResolventMap, subspace
 
 # A few calls of an exact projector leave a relative defect of up to this many machine epsilons.
 _ROUNDING = 50
 
 
-def guarded(function: Callable[[Array, float], Any], layout: Layout) -> ResolventMap:
+def guarded(function: Callable[[Any, float], Any], layout: Layout) -> ResolventMap:
     """Check what a user's function returns, and copy it over x, out of the function's reach."""
     shape, dtype = layout.shape, layout.dtype
+    if isinstance(layout, NamedLayout):
+        return lambda x, step: layout.imported(function(layout.unpack(x), step), "its result")
 
     def call(x: Array, step: float) -> Array:
         y = function(x, step)
@@ -126,6 +129,8 @@ def named(term: Any, label: str, **changes: Any) -> Prepared:
     if label:
         resolve = labelled(term.resolve, label)
         parallel = resolve if term.is_linear else term.parallel and labelled(term.parallel, label)
+        changes["each"] = term.each and labelled(term.each, label)
+        changes["blocks"] = [Block(named(A, label), place) for A, place in term.blocks]
         label = f"{label}: {term.label}" if term.label else label
         changes |= {"resolve": resolve, "parallel": parallel, "label": label}
     return replace(term, **changes)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..arguments import Array, Map, as_array, fitted
 from ..linear import probes
 from ..linear.maps import LinearMap, composition, conjugate_transpose, stored, times_metric
-from ..linear.operator import adapt, as_map
+from ..linear.operator import adapt, adapt_blocks, as_map
 from ..numerics import fill, matrices, square
 from ..numerics.cache import Cache
 from ..numerics.matrices import Matrix
@@ -266,7 +266,7 @@ class LeastSquares(Builtin):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or operator
+    A : array_like, sparse matrix, operator, or dict of these
         The norm is that of its codomain, Euclidean unless `aslinearoperator` gave it another.
     b : array_like
     space : Space, optional
@@ -274,7 +274,7 @@ class LeastSquares(Builtin):
     """
 
     def __init__(self, A: Any, b: Any, *, space: Space | None = None) -> None:
-        A, b = adapt(A, "A", domain=space), as_array(b, "b")
+        A, b = adapt_blocks(A, "A", domain=space), as_array(b, "b")
         if b.ndim and b.size != A.shape[0]:
             raise ValueError(f"A has {A.shape[0]} rows, but b has shape {b.shape}")
         definition = _NormalEquations(as_map(A), b).definition()

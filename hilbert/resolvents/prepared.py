@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..arguments import Array
+from ..arguments import Array, Map
 from ..linear import probes
 from ..linear.maps import LinearMap
 from ..linear.system import System
 from ..progress import EPS
+from ..spaces.blocks import Place
 from ..spaces.layout import Layout
 from .derivative import Derivative, of_linear
 from .inexact import InnerState
@@ -36,6 +37,13 @@ class Steepness(NamedTuple):
     slope: float = 0.0
 
 
+class Block(NamedTuple):
+    """A term that is prepared for a block of the vector, and where that lies."""
+
+    term: Any
+    place: Place
+
+
 @dataclass(frozen=True)
 class Prepared:
     """A resolvent, and whatever else is known. What is costly to find out is a function."""
@@ -51,6 +59,8 @@ class Prepared:
     parts: Callable[[], list[Any]] | None = None  # of an intersection
     pieces: Callable[[], list[Any]] | None = None  # terms with this sum, which show its matrices
     is_nested: bool = False  # whether the resolvent is a whole solve on those pieces
+    blocks: Sequence[Block] = ()  # if it is a product of these, and 0 on the rest
+    each: Map | None = None  # of a set: projects a stack of points at once, and may overwrite it
     bounds: tuple[Array, Array] | None = None  # of a box
     # The step may be an array, which is a change to a diagonal metric, if entries with the same
     # label here share a value. Without labels it must be a number.
@@ -90,6 +100,7 @@ class ForwardTerm:
     lipschitz: Callable[[], float]
     pieces: Callable[[], list[Any]] | None = None
     label: str = ""
+    blocks: Sequence[Block] = ()
     is_set: ClassVar[bool] = False
     is_flat: ClassVar[bool] = False
 
@@ -105,6 +116,7 @@ class AffineTerm:
     label: str = ""
     is_set: ClassVar[bool] = False
     is_flat: ClassVar[bool] = False
+    blocks: ClassVar[Sequence[Block]] = ()
 
     def linear(self, x: Array) -> Array:
         """Return Sx + AᴴAx as a flat vector."""
@@ -131,6 +143,7 @@ class ComposedTerm:
     label: str = ""
     stated_norm: float | None = None  # the user's bound
     is_flat: ClassVar[bool] = False
+    blocks: ClassVar[Sequence[Block]] = ()
 
     @property
     def is_set(self) -> bool:
@@ -193,6 +206,22 @@ def pieces_of(term: Term) -> list[Any]:
     return [term] if pieces is None else pieces()
 
 
+def at_once(project: ResolventMap) -> Map:
+    """Return the `each` of a projector that counts its axes from the last."""
+    return lambda X: project(X, 1.0)
+
+
+def each_of(C: Prepared) -> Map:
+    """Return the projection of a stack of points: at once if the set can, else one by one."""
+
+    def one_by_one(X: Array) -> Array:
+        for k, x in enumerate(X):
+            X[k] = C.resolve(np.ascontiguousarray(x), 1.0)
+        return X
+
+    return C.each or one_by_one
+
+
 def each_entry(layout: Layout) -> Callable[[], Array]:
     """Return the `groups` of an operator that takes any diagonal metric."""
     return lambda: np.arange(np.prod(layout.shape)).reshape(layout.shape)
@@ -211,7 +240,7 @@ def box(lower: Array, upper: Array, layout: Layout) -> Prepared:
         return Derivative(inside.ravel().astype(float))
 
     known: dict[str, Any] = {"groups": each_entry(layout), "derivative": derivative}
-    return Prepared(project, True, True, bounds=(lower, upper), **known)
+    return Prepared(project, True, True, bounds=(lower, upper), each=at_once(project), **known)
 
 
 def rows(
@@ -233,5 +262,5 @@ def subspace(project: ResolventMap, layout: Layout, **known: Any) -> Prepared:
 
 ZERO = Prepared(
     lambda x, step: x, is_entrywise=True, is_affine=True, is_zero=True,
-    derivative=lambda x, step: Derivative(1.0), label="the zero operator",
+    derivative=lambda x, step: Derivative(1.0), each=lambda X: X, label="the zero operator",
 )  # fmt: skip

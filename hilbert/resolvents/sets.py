@@ -12,11 +12,12 @@ import numpy as np
 from ..arguments import Array, count, positive, real
 from ..linear import maps
 from ..numerics.vectors import dot, double
+from ..spaces import stacks
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
 from .base import BuiltinSet, Definition, checked_axis, diagonal_weights, real_only
 from .derivative import Derivative, of_groups, of_linear, of_shrinking
-from .prepared import Prepared, Term, box, each_entry, rows
+from .prepared import Prepared, Term, at_once, box, each_entry, rows
 
 _THRESHOLD = "a threshold does not give the projection in any other"
 
@@ -89,7 +90,13 @@ def _ball(center: Array, radius: float, layout: Layout) -> Prepared:
             return Derivative(float(radius > 0))
         return _along(offset, layout).scaled(radius / distance)
 
-    return Prepared(project, derivative=derivative)
+    def each(X: Array) -> Array:
+        offsets = X - center
+        distances = stacks.along(stacks.norms(layout, offsets), X)
+        offsets *= radius / np.maximum(distances, max(radius, 1e-300))
+        return np.add(center, offsets, out=X, where=distances > radius)
+
+    return Prepared(project, derivative=derivative, each=each)
 
 
 def _along(normal: Array, layout: Layout, step: Any = 1.0) -> Derivative:
@@ -141,6 +148,11 @@ def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
     def derivative(x: Array, step: Any) -> Derivative:
         return _along(normal, layout, step) if layout.inner(normal, x) > offset else Derivative(1.0)
 
+    def each(X: Array) -> Array:
+        excess = np.maximum(layout.inners(double(X), normal) - offset, 0)
+        X -= stacks.along(excess, X) * normal
+        return X
+
     def pieces() -> list[Term]:
         row = maps.stored(layout.apply_metric(normal).reshape(1, -1))
         return [rows(row, np.full(1, -np.inf), np.full(1, offset), layout)]
@@ -148,7 +160,7 @@ def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
     is_row = layout.is_serial and layout.has_metric and layout.dtype.kind != "c"
     groups = None if layout.weights is None else each_entry(layout)
     return Prepared(
-        project, pieces=pieces if is_row else None, groups=groups, derivative=derivative
+        project, pieces=pieces if is_row else None, groups=groups, derivative=derivative, each=each
     )
 
 
@@ -184,8 +196,8 @@ def _on_face(signs: Array, weights: Array | None) -> list[tuple[Array, Array]]:
     return [(moved.ravel() / -total, signs.ravel())] if total else []
 
 
-def _onto_simplices(x: Array, total: float, weights: Array | None, axis: int) -> Array:
-    """Do `_onto_simplex` to each vector along an axis."""
+def _onto_simplices(x: Array, total: float, weights: Array | None, axis: Any) -> Array:
+    """Do `_onto_simplex` to each vector along an axis, or along several."""
     shares = np.ones(x.shape) if weights is None else 1 / weights
     keys = double(x) / shares
     keys -= keys.max(axis, keepdims=True)
@@ -224,6 +236,7 @@ def _simplex(total: float, axis: int | None, layout: Layout) -> Prepared:
     weights = diagonal_weights(layout, "Simplex", _THRESHOLD)
     if axis is not None:
         checked_axis(layout, axis)
+        axis = axis % len(layout.shape) - len(layout.shape)
     onto: Any = _onto_simplex if axis is None else partial(_onto_simplices, axis=axis)
 
     def project(x: Array, step: Any) -> Array:
@@ -237,7 +250,11 @@ def _simplex(total: float, axis: int | None, layout: Layout) -> Prepared:
         sums = moved.sum(axis, keepdims=True)
         return of_groups(kept, [(moved / np.where(sums > 0, -sums, 1), kept)], axis)
 
-    return Prepared(project, groups=each_entry(layout), derivative=derivative)
+    def each(X: Array) -> Array:
+        axes = tuple(range(1, X.ndim)) if axis is None else axis
+        return _onto_simplices(X, total, weights, axes).astype(X.dtype, copy=False)
+
+    return Prepared(project, groups=each_entry(layout), derivative=derivative, each=each)
 
 
 class L1Ball(BuiltinSet):
@@ -274,7 +291,14 @@ def _l1_ball(radius: float, layout: Layout) -> Prepared:
         thresholds = np.where(shrunk > 0, sizes - shrunk, sizes + radius + 1)
         return replace(of_shrinking(x, thresholds), low_rank=_on_face(signs, metric))
 
-    return Prepared(project, groups=each_entry(layout), derivative=derivative)
+    def each(X: Array) -> Array:
+        sizes, axes = np.abs(X), tuple(range(1, X.ndim))
+        outside = sizes.sum(axes, dtype=float) > radius
+        shrunk = _onto_simplices(sizes := sizes[outside], radius, weights, axes)
+        X[outside] *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
+        return X
+
+    return Prepared(project, groups=each_entry(layout), derivative=derivative, each=each)
 
 
 class PSDCone(BuiltinSet):
@@ -316,4 +340,4 @@ def _psd_cone(layout: Layout) -> Prepared:
         shares = (np.maximum(a, 0) + np.maximum(b, 0)) / np.where(sizes > 0, sizes, 1.0)
         return of_linear(lambda d: V @ (shares * (back @ hermitian(d) @ V)) @ back, layout.double())
 
-    return Prepared(project, derivative=derivative)
+    return Prepared(project, derivative=derivative, each=at_once(project))

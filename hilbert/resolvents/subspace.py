@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+from ..arguments import Array
 from ..linear.operator import adapt, as_map
 from ..numerics.cache import Cache
 from ..numerics.foreign import is_operator
@@ -18,6 +19,10 @@ from .guards import guarded, projector_noise
 from .prepared import Prepared, subspace
 
 _FAULT = "p is not an orthogonal projector: {}; use Range for a span, translate for an affine set"
+
+
+def _each(matrix: Any, X: Array) -> Array:
+    return (X.reshape(len(X), -1) @ matrix.T).reshape(X.shape).astype(X.dtype, copy=False)
 
 
 class Subspace(Flat):
@@ -47,10 +52,12 @@ class Subspace(Flat):
                 project = guarded(lambda x, step: p(x), layout)
             else:
                 P.check_domain(layout)
-                project = guarded(lambda x, step: P.forward(x.ravel()).reshape(x.shape), layout)
+                plain = Layout(layout.space, layout.shape, layout.dtype, layout.processes)
+                project = guarded(lambda x, step: P.forward(x.ravel()).reshape(x.shape), plain)
             verify = partial(projector_noise, project, layout, _FAULT, precision)
             noise = cache.get("noise", verify, (layout.key, layout.dtype))
-            return subspace(project, layout, noise=lambda: noise, precision=precision)
+            each = partial(_each, P.matrix()) if P and P.matrix() is not None else None
+            return subspace(project, layout, noise=lambda: noise, precision=precision, each=each)
 
         definition = Definition(prepare, P.dims if P else None, bool(P and P.is_complex), True)
         super().__init__(partial(Subspace, p, space=space), space, definition)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arguments import count, positive
+from ..arguments import Array, count, positive
 from ..linear import probes
 from ..linear.maps import LinearMap
-from ..linear.operator import adapt, as_map
+from ..linear.operator import adapt, adapt_blocks, as_map
 from ..numerics.cache import Cache
 from ..numerics.foreign import is_operator
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, admits
+from ..spaces.names import Named
 from .adapters import asresolvent
 from .base import Definition, Entry, Projector, Resolvent, definition_of, prepare
 from .distance import SquaredDistance
@@ -58,7 +60,8 @@ class Forward(Entry):
             if theirs and not getattr(B, "hasgrad", False):
                 raise TypeError(f"{type(B).__name__} has no gradient; put it in the list as it is")
         elif isinstance(B, Resolvent) or is_operator(B) or not callable(B):
-            raise TypeError(f"B must be Quadratic, LeastSquares or a callable x ↦ Bx, not {B!r}")
+            hint = "; use on(name, Forward(B))" * isinstance(getattr(B, "space", None), Named)
+            raise TypeError(f"B must be Quadratic, LeastSquares or a callable, not {B!r}{hint}")
         if lipschitz is None and not isinstance(B, Quadratic | LeastSquares | SquaredDistance):
             raise ValueError(
                 "pass lipschitz=L, with B 1/L-cocoercive; a skew map is not cocoercive, "
@@ -81,22 +84,26 @@ def evaluated(
     pieces: list[AffineTerm], layout: Layout, lipschitz: float | None, cache: Cache
 ) -> ForwardTerm:
     """Return the forward term of an affine operator, in any metric."""
-    (term,) = pieces
+
+    def total(apply: Callable[[AffineTerm], Array]) -> Array:
+        return sum(map(apply, pieces[1:]), apply(pieces[0]))
 
     def estimate() -> float:
         return probes.top_eigenvalue(
-            lambda x: layout.solve_metric(term.linear(x)).reshape(x.shape), layout
+            lambda x: layout.solve_metric(total(lambda A: A.linear(x))).reshape(x.shape), layout
         )
 
     return ForwardTerm(
-        lambda x: term.value(x, layout).astype(x.dtype, copy=False),
-        lambda: lipschitz or cache.get("L", estimate),
-        lambda: [term],
+        lambda x: total(lambda A: A.value(x, layout)).astype(x.dtype, copy=False),
+        lambda: lipschitz or cache.get("L", estimate, layout.key),
+        lambda: pieces,
     )
 
 
 def _called(B: Any, lipschitz: Any, layout: Layout) -> Term:
-    flat = hasattr(B, "prox")
+    if flat := hasattr(B, "prox"):
+        layout.require_array("it takes one array")
+        layout = Layout(layout.space, layout.shape, layout.dtype)
     call = guarded(lambda x, step: B.grad(x.ravel()).reshape(x.shape) if flat else B(x), layout)
     return ForwardTerm(lambda x: call(x.copy(), 1.0), lambda: lipschitz)
 
@@ -112,7 +119,7 @@ class Composed(Entry):
     ----------
     B : Resolvent, callable or pyproximal operator
         Its space is the codomain of L.
-    L : array_like, sparse matrix or operator
+    L : array_like, sparse matrix, operator, or dict of these
     norm : float, optional
         An upper bound on ‖L‖. By default a few Lanczos steps estimate it.
     shape : tuple of int, optional
@@ -130,7 +137,9 @@ class Composed(Entry):
         shape: tuple[int, ...] | None = None,
         space: Space | None = None,
     ) -> None:
-        B, L = asresolvent(B), adapt(L, "L", domain=space)
+        B, L = asresolvent(B), adapt_blocks(L, "L", domain=space)
+        if isinstance(B.space, Named):
+            raise TypeError("B acts on Lx, which has no names; use on(name, Composed(B, L))")
         if not admits(L.codomain, B.space):
             if B.space == EUCLIDEAN:
                 raise ValueError(f"L maps into {L.codomain!r}; give B that space= too")
@@ -151,7 +160,7 @@ def _composed(
     B: Resolvent, L: LinearMap, norm: float | None, shape: Any, cache: Cache, layout: Layout
 ) -> ComposedTerm:
     L.check_domain(layout)
-    field = layout.dtype.kind
+    field = layout.dtype.kind, layout.key
     cache.get("adjoint", partial(probes.verify, L, layout), field)
     image = L.forward(np.zeros(math.prod(layout.shape), layout.dtype))
     precision = np.finfo(layout.dtype).dtype

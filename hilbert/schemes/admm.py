@@ -58,8 +58,9 @@ class ADMM(Iteration):
         residual = self.governing.norm(move)
         if not math.isfinite(residual):
             raise ValueError("the iterates are not finite; check that the operators are monotone")
-        pairs = partial(G.pairs, w, y, step, self._weights)
-        return Evaluation(self, z, step, [x + change, y, w], move, residual, pairs)
+        x = x + change
+        pairs = partial(G.pairs, x, w, y, step, self._weights)
+        return Evaluation(self, z, step, [x, y, w], move, residual, pairs)
 
     def _split(self, z: Array) -> tuple[Array, Array]:
         z = z / self._roots

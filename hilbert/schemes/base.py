@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +14,13 @@ import numpy as np
 from ..arguments import Array, positive
 from ..objects import cache_of, owner
 from ..resolvents.adapters import as_resolvents, common_space, labels_of
-from ..resolvents.base import Resolvent, definition_of, prepare
+from ..resolvents.base import Resolvent, field_of, prepare
 from ..resolvents.calculus import as_operator
 from ..resolvents.prepared import Prepared, ResolventMap
 from ..spaces.base import Space
-from ..spaces.layout import Layout, as_point
+from ..spaces.blocks import NamedLayout
+from ..spaces.layout import Layout
+from ..spaces.points import as_point
 from ..spaces.product import ProductLayout
 from .iteration import Evaluation, Formula, Iteration, mean
 
@@ -27,8 +29,8 @@ class Scheme(ABC):
     """A nonexpansive map T whose fixed points give the zeros of A₁ + … + Aₙ.
 
     Solvers iterate z ← (1 − λ)z + λTz, and never change the scheme. A governing vector z stacks
-    its components on a new first axis. A subclass defines `evaluate`, and `lift_weights` and
-    `shadow_of` if their defaults do not fit.
+    its components on a new first axis; for several unknowns it is a dict of such stacks. A subclass
+    defines `evaluate`, and `lift_weights` and `shadow_of` if their defaults do not fit.
 
     Parameters
     ----------
@@ -70,19 +72,21 @@ class Scheme(ABC):
         """Return a new array with the estimate of a solution from the points Mz: their mean."""
         return mean(points)
 
-    def lift(self, x0: Any) -> Array:
+    def lift(self, x0: Any) -> Any:
         """Return a z₀ from which, on affine sets, the shadows tend to the projection of x₀."""
-        return lifted(self.lift_weights(), _point(self, x0, "x0")[0])
+        x, layout = _point(self, x0, "x0")
+        z = lifted(self.lift_weights(), x)
+        return layout.unpack(z) if isinstance(layout, NamedLayout) else z
 
-    def apply(self, z: Any) -> Array:
+    def apply(self, z: Any) -> Any:
         """Return Tz."""
-        T, z = iteration_at(self, z, "z")
-        return T.evaluate(z, self.step).relaxed(1.0)
+        T, start = iteration_at(self, z, "z")
+        return exported(T, z, T.evaluate(start, self.step).relaxed(1.0))[0]
 
-    def shadow(self, z: Any) -> Array:
+    def shadow(self, z: Any) -> Any:
         """Return the estimate of a solution that goes with z."""
-        T, z = iteration_at(self, z, "z")
-        return T.evaluate(z, self.step).shadow()
+        T, start = iteration_at(self, z, "z")
+        return exported(T, z, T.evaluate(start, self.step).shadow())[0]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.operators!r}, step={self.step:g})"
@@ -169,11 +173,14 @@ def iteration_of(
 def iteration_at(scheme: Scheme, z: Any, name: str) -> tuple[Iteration, Array]:
     """Return the map for a user's governing vector, and a checked copy of that."""
     components = len(checked(scheme).lift_weights())
-    if np.ndim(z) < 2 or len(z) != components:
-        raise ValueError(
-            f"{name} must stack {components} points on its first axis, but has shape "
-            f"{np.shape(z)}; use lift(x0)"
-        )
+    for stack in z.values() if isinstance(z, Mapping) else [z]:
+        if np.ndim(stack) < 2 or len(stack) != components:
+            raise ValueError(
+                f"{name} must stack {components} points on its first axis, but has shape "
+                f"{np.shape(stack)}; use lift(x0)"
+            )
+    if isinstance(z, Mapping):
+        z = [{key: stack[i] for key, stack in z.items()} for i in range(components)]
     points, (layout, *_) = zip(*(_point(scheme, component, name) for component in z), strict=True)
     key = layout.key, layout.dtype, list(map(id, scheme.operators))
     terms = cache_of(scheme).get("terms", lambda: iteration_of(scheme, layout).terms, key)
@@ -181,8 +188,13 @@ def iteration_at(scheme: Scheme, z: Any, name: str) -> tuple[Iteration, Array]:
 
 
 def _point(scheme: Scheme, x: Any, name: str) -> tuple[Array, Layout]:
-    is_complex = any(definition_of(operator).is_complex for operator in scheme.operators)
-    return as_point(x, name, scheme.space, is_complex)
+    return as_point(x, name, scheme.space, field_of(scheme.operators))
+
+
+def exported(T: Iteration, like: Any, *vectors: Array) -> list[Any]:
+    """Return points and governing vectors as dicts, if the user's vector `like` is one."""
+    layout: Any = T.layout
+    return [layout.unpack(v) if isinstance(like, Mapping) else v for v in vectors]
 
 
 def lifted(weights: Array, x: Array) -> Array:

@@ -47,7 +47,7 @@ class Conditions(Iteration):
         point = (x * G.d).reshape(self.layout.shape).astype(self.layout.dtype)
         return [
             Pair(point, term.apply(point), step) if isinstance(term, ForwardTerm) else pair
-            for term, pair in zip(self.terms, G.pairs(w, y, step, self._weights), strict=True)
+            for term, pair in zip(self.terms, G.pairs(x, w, y, step, self._weights), strict=True)
         ]
 
     def shadow(self, points: list[Array]) -> Array:

@@ -16,11 +16,11 @@ from .acceleration import Plain
 # The memory is 5 steps, or as many up to 40 as fit in this many numbers.
 _LEAST_MEMORY, _MOST_MEMORY, _ENTRIES = 5, 40, 1_000_000
 # The radius starts at this many residuals, and grows or shrinks by this factor.
-_FIRST_RADIUS, _CHANGE = 100, 4
+FIRST_RADIUS, CHANGE = 100, 4
 # A jump has paid if this share of the residual is left, and fails at this many times the least.
-_PAID, _FAILED = 0.9, 2
+PAID, FAILED = 0.9, 2
 # Of the least-squares problem, relative to its diagonal: a little above the square of rounding.
-_REGULARISATION = {64: 1e-12, 32: 1e-7}
+REGULARISATION = {64: 1e-12, 32: 1e-7}
 
 
 class Anderson(Plain):
@@ -40,7 +40,7 @@ class Anderson(Plain):
         self._moves, self._images = np.empty((2, self._memory, *layout.shape), layout.dtype)
         self._gram = np.zeros((self._memory, self._memory))
         self._products, self._lengths = np.zeros((2, self._memory))
-        self._regularisation = _REGULARISATION[np.finfo(layout.dtype).bits]
+        self._regularisation = REGULARISATION[np.finfo(layout.dtype).bits]
         self.reset()
 
     def reset(self) -> None:
@@ -52,13 +52,13 @@ class Anderson(Plain):
         if self._jump is None or self._last is None:
             return None
         (jump, length), (plain, _, before), self._jump = self._jump, self._last, None
-        if at.residual > _FAILED * self._least:
-            self._radius, self._stored = max(length / _CHANGE, before), 0
+        if at.residual > FAILED * self._least:
+            self._radius, self._stored = max(length / CHANGE, before), 0
             return plain
-        if at.residual > _PAID * before and self._layout.inner(jump, at.move) < 0:
-            self._radius = max(length / _CHANGE, before)
+        if at.residual > PAID * before and self._layout.inner(jump, at.move) < 0:
+            self._radius = max(length / CHANGE, before)
         elif length >= self._radius:
-            self._radius *= _CHANGE
+            self._radius *= CHANGE
         return None
 
     def advance(self, at: Evaluation, relaxation: float) -> Array:
@@ -66,7 +66,7 @@ class Anderson(Plain):
         last, self._last = self._last, (plain, move, at.residual)
         self._least = min(self._least, at.residual)
         if last is None:
-            self._radius = _FIRST_RADIUS * at.residual
+            self._radius = FIRST_RADIUS * at.residual
             return plain
         slot, self._stored = self._stored % self._memory, self._stored + 1
         k = min(self._stored, self._memory)

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..arguments import Array, positive
-from ..problems.problem import Problem, Sum
+from ..problems.problem import Sum
 from ..resolvents.adapters import is_users
 from ..resolvents.base import is_set
 from ..result import Result, State
-from ..schemes.base import Scheme, iteration_at
-from ..spaces.layout import as_parameter
+from ..schemes.base import Scheme, exported, iteration_at
+from .batch.solve import project_each
 from .options import MAX_ITERATIONS, Callback, Method, Options
-from .solve import solve
+from .solve import nearest_point, solve
 
 
 def project(
@@ -33,6 +33,7 @@ def project(
     restart: Result | None = None,
     workers: int = 1,
     duals: bool = False,
+    batch: bool = False,
 ) -> Result:
     """Return the point of C₁ ∩ … ∩ Cₙ nearest to x₀, in the norm of the sets' space.
 
@@ -41,8 +42,8 @@ def project(
 
     Parameters
     ----------
-    x0 : array_like
-        The point, of any shape.
+    x0 : array_like or dict of array_like
+        The point, of any shape. A dict holds several unknowns; see `on`.
     sets : list
         Projectors, callables, pyproximal's indicator functions, or ``Composed(set, L)``.
     method : str or Scheme class
@@ -74,6 +75,9 @@ def project(
         Threads for the independent resolvents of Campoy's scheme, which "auto" then uses.
     duals : bool
         Also return ``result.duals`` and ``result.multipliers``.
+    batch : bool
+        Project each ``x0[k]``, with one set-up for all. Each meets the tolerance for its own size,
+        and ``result.statuses[k]`` is its status.
 
     Returns
     -------
@@ -88,9 +92,9 @@ def project(
     """
     options = Options(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
-        restart, workers, duals,
+        restart, workers, duals, batch,
     )  # fmt: skip
-    return nearest_point(sum_of_sets(sets).problem(x0, 1.0), options, x0)
+    return project_onto(sum_of_sets(sets), x0, options)
 
 
 def find_zero(
@@ -119,8 +123,9 @@ def find_zero(
     operators : list
         Resolvents, callables ``(x, step)``, pyproximal operators, and `Forward` and `Composed`
         terms.
-    x0 : array_like
-        The start, which also gives the shape and precision of x.
+    x0 : array_like or dict of array_like
+        The start, which also gives the shape and precision of x. A dict holds several unknowns;
+        see `on`.
     method, relaxation, step, accelerate, rtol, max_iterations
         As for `project`.
     callback, progress, strict, restart, workers, duals
@@ -161,7 +166,8 @@ def iterate(scheme: Scheme, z0: Any, relaxation: float | None = None) -> Iterato
     def states(z: Array) -> Iterator[State]:
         for k in itertools.count():
             at = T.evaluate(z, scheme.step)
-            state, z = State(k, *at.vectors(), at.residual), at.relaxed(weight)
+            governing, x = exported(T, z0, *at.vectors())
+            state, z = State(k, governing, x, at.residual), at.relaxed(weight)
             yield state
 
     return states(start)
@@ -179,16 +185,8 @@ def sum_of_sets(sets: Sequence[Any]) -> Sum:
     return members
 
 
-def nearest_point(problem: Problem, options: Options, x0: Any) -> Result:
-    """Solve a projection problem, and confirm that what was taken on trust was a set."""
-    result, norm = solve(problem, options, x0), problem.layout.norm
-    trusted = [term for term in problem.resolvents if not term.is_set]
-    if trusted and result.converged:
-        # Had one of them been a function, x would be a proximal point and no projection.
-        x = as_parameter(result.x, "x").reshape(problem.x.shape)
-        tolerance = problem.tolerance(options.rtol, trusted)
-        for term in trusted:
-            distance = norm(term.resolve(x.copy(), result.step) - x)
-            if distance > tolerance.limit * tolerance.scale(norm(x)):
-                raise ValueError(f"{term.label} is not a projector onto a set; use find_zero")
-    return result
+def project_onto(members: Sum, x0: Any, options: Options) -> Result:
+    """Project a user's point, or each point of a batch."""
+    if options.batch:
+        return project_each(members, x0, options)
+    return nearest_point(members.problem(x0, 1.0), options, x0)

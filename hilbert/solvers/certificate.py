@@ -24,7 +24,7 @@ from ..problems.problem import Problem, Solution
 from ..progress import SLACK, Tolerance
 from ..resolvents.prepared import AffineTerm, ComposedTerm, ForwardTerm, Prepared, pieces_of
 from ..spaces.layout import Layout
-from .larger_steps import LargerSteps
+from .larger_steps import LargerSteps, larger_steps
 
 # However loose the tolerance, the conditions must hold to this share.
 _LOOSEST = 1e-2
@@ -108,7 +108,7 @@ class Certificate:
         """Tell whether x* may be 0, and is not just small beside the step times the duals."""
         reach, tolerance = self._reach(solution.x, scale), self._tolerance
         return all(
-            LargerSteps(
+            larger_steps(
                 term, pair, getattr(term, "codomain", self._layout), reach, tolerance, 0.0
             ).holds_at_zero(min(SLACK * tolerance.aim, _LOOSEST), tolerance.noise**2)
             for term, pair in zip(self._terms, solution.pairs or [], strict=False)
@@ -157,7 +157,9 @@ class _Forces:
                 self._forward.append((term, pair))
                 self._known += np.abs(layout.apply_metric(dual))
                 continue
-            self._probes.append(probe := LargerSteps(term, pair, Y, reach, tolerance, natural_step))
+            self._probes.append(
+                probe := larger_steps(term, pair, Y, reach, tolerance, natural_step)
+            )
             sizes = self._normal if term.is_set else self._resolved
             sizes += term.gathered(np.abs(Y.apply_metric(dual)))
             if term.is_set:

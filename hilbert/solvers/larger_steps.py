@@ -137,3 +137,38 @@ class LargerSteps:
         with np.errstate(all="ignore"), contextlib.suppress(*RESOLVENT_FAULTS):
             return self._B.resolve(x.astype(self._layout.dtype), step)
         return np.full(x.shape, np.inf)
+
+
+class _OnBlock(LargerSteps):
+    """The same questions to a term that acts on one block, with answers for the whole vector."""
+
+    def __init__(self, term: Any, pair: Pair, reach: Array, *others: Any) -> None:
+        ((own, self._place),), take = term.blocks, term.blocks[0].place.take
+        step = take(pair.step) if np.ndim(pair.step) else pair.step
+        step = step if own.groups else float(np.max(step))
+        pair = Pair(take(pair.point), take(pair.dual), step)
+        super().__init__(own, pair, self._place.block, take(reach), *others)
+        self.noise = self._place.padded(self.noise)
+
+    def is_firm(self) -> Any:
+        return self._place.padded(super().is_firm())
+
+    def stiffness(self) -> Array:
+        return self._place.padded(super().stiffness())
+
+    def needs_dual(self, where: Array, allowed: float, curvature: Array) -> Array:
+        place = self._place
+        return place.padded(super().needs_dual(place.take(where), allowed, place.take(curvature)))
+
+    def absorbs(self, residual: Array, where: Array, allowed: float) -> Array:
+        place = self._place
+        return place.padded(super().absorbs(place.take(residual), place.take(where), allowed))
+
+
+def larger_steps(
+    term: Any, pair: Pair, Y: Layout, reach: Array, tolerance: Tolerance, natural: float
+) -> LargerSteps:
+    """Return the questions to a term, whose resolvent takes the vectors of Y."""
+    if len(term.blocks) == 1:
+        return _OnBlock(term, pair, reach, tolerance, natural)
+    return LargerSteps(term, pair, Y, reach, tolerance, natural)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from ..arguments import Array
-from ..linear.operator import adapt
+from ..linear.operator import adapt_blocks
 from ..objects import recipe_of
 from ..problems.pieces import in_pieces, opened, parts_of
 from ..problems.problem import Sum
@@ -21,6 +21,7 @@ from ..resolvents.base import (
     Definition,
     Resolvent,
     definition_of,
+    of_catalogue,
     promises,
     real_only,
     runs_own_code,
@@ -32,9 +33,9 @@ from ..resolvents.terms import Composed
 from ..result import Result
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout
-from .api import nearest_point, sum_of_sets
+from .api import project_onto, sum_of_sets
 from .options import Options
-from .solve import solution_of, solve
+from .solve import nearest_point, solution_of, solve
 
 # A nested solve aims at this power of the usual tolerance, which an outer one can then reach.
 _TIGHTER = 1.25
@@ -55,7 +56,7 @@ class Intersection(BuiltinSet):
 
     def __init__(self, sets: Sequence[Any], **options: Any) -> None:
         members = sum_of_sets(sets)
-        strict = replace(Options.of(options), strict=True)  # a bare point has no status to carry
+        strict = replace(Options.of(options), strict=True, batch=False)  # a point has no status
 
         def prepare(layout: Layout) -> Prepared:
             def parts() -> list[Any]:
@@ -81,7 +82,14 @@ class Intersection(BuiltinSet):
             definition_of(self).members,
             Options.of(recipe_of(self).keywords | options),
         )
-        return nearest_point(members.problem(x0, 1.0), chosen, x0)
+        return project_onto(members, x0, chosen)
+
+    @of_catalogue
+    def project(self, x: Any, batch: bool | None = None) -> Any:
+        """Return the point of the set nearest to x; with `batch`, to each ``x[k]``."""
+        if recipe_of(self).keywords.get("batch") if batch is None else batch:
+            return self.solve(x, batch=True, strict=True).x
+        return super().project(x)
 
 
 class Polyhedron(BuiltinSet):
@@ -92,7 +100,7 @@ class Polyhedron(BuiltinSet):
 
     Parameters
     ----------
-    A : array_like, sparse matrix or operator
+    A : array_like, sparse matrix, operator, or dict of these
         Acts on the flattened point. A one-dimensional array is one row.
     lower, upper : array_like or None
         One for each row, or one for all; None or an infinity leaves a side open.
@@ -110,7 +118,7 @@ class Polyhedron(BuiltinSet):
     def __init__(
         self, A: Any, lower: Any = None, upper: Any = None, *, space: Space | None = None
     ) -> None:
-        A = adapt(A, "A", domain=space)
+        A = adapt_blocks(A, "A", domain=space)
         if A.dtype.kind == "c":
             raise TypeError("a Polyhedron compares entries, so A must be real")
         try:
@@ -170,7 +178,8 @@ def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
         The keywords of `find_zero`. Here rtol is 1e-10 by default.
     """
     members, given = Sum(operators, "operators"), Options.of(options)
-
+    if given.batch:
+        raise TypeError("only project and Intersection take batch=True")
     prepare = partial(_solved, members, given)
     definition = Definition(prepare, None, members.is_complex, distributes=True)
     return _Solved(

@@ -46,6 +46,7 @@ class Options:
     restart: Result | None = None
     workers: int = 1
     duals: bool = False
+    batch: bool = False
 
     def __post_init__(self) -> None:
         names = ["auto", *SCHEMES]
@@ -70,7 +71,7 @@ class Options:
             raise TypeError(f"callback must be callable, not {self.callback!r}")
         if self.restart is not None and not isinstance(self.restart, Result):
             raise TypeError("restart must be an earlier Result; iterate() starts from any z")
-        for name in ("accelerate", "progress", "strict", "duals"):
+        for name in ("accelerate", "progress", "strict", "duals", "batch"):
             if not isinstance(getattr(self, name), bool | np.bool_ | int):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
 

@@ -10,7 +10,6 @@ import numpy as np
 from ..arguments import Array
 from ..problems.problem import Problem
 from ..result import Origin, Result
-from ..spaces.layout import as_parameter
 from .options import Options
 
 
@@ -42,7 +41,7 @@ def resumed(earlier: Result, iteration: str, take: Callable[[Array], Array | Non
 
 def point_of(earlier: Result, problem: Problem) -> Array:
     """Return a result's x, which is all that another route can use of it."""
-    x = as_parameter(earlier.x, "restart.x")
+    x = problem.layout.imported(earlier.x, "restart.x")
     if problem.layout.total(x.size != problem.x.size):
         raise ValueError(f"restart has x of shape {x.shape}, not {problem.x.shape}")
     return x.reshape(problem.x.shape).astype(problem.x.dtype)

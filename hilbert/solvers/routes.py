@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..arguments import Array
+from ..problems.blocks import disjoint_groups, joined, separated
 from ..problems.equilibrate import equilibrated
 from ..problems.graph import graph_of
 from ..problems.nearest import with_distance_shared
@@ -38,7 +39,9 @@ Condition: TypeAlias = Callable[[Problem, Options], object]
 
 
 def _affine(problem: Problem, options: Options) -> Run:
-    problem, x = stacked(problem) if options.is_auto else problem, problem.x
+    if options.is_auto:
+        problem = joined(stacked(problem), lambda block: block.term.equations is None)
+    x = problem.x
 
     def take(z: Array) -> Array | None:
         return z[0].astype(x.dtype) if z.shape == (1, *x.shape) else None
@@ -48,7 +51,15 @@ def _affine(problem: Problem, options: Options) -> Run:
     return sourced(run, Source(problem, "affine", partial(affine_solution, problem)))
 
 
+def _is_one_set(problem: Problem, options: Options) -> bool:
+    """Tell whether one projector does it all: of a set, or of a product of sets."""
+    count = len(disjoint_groups(problem) if options.is_auto else problem.terms)
+    plain = [C for C in problem.sets if not C.is_nested]
+    return count == 1 and len(plain) == len(problem.terms)
+
+
 def _projection(problem: Problem, options: Options) -> Run:
+    problem = joined(problem)
     x, y = problem.x, problem.sets[0].resolve(problem.x.copy(), 1.0)
     found = Solution(y, [Pair(y, problem.weight * (x - y))])
     source = Source(problem, "projection", lambda state: found)
@@ -71,7 +82,7 @@ def _gains_from_graph(problem: Problem) -> bool:
     every step and every point.
     """
     pieces = [piece for term in problem.terms if not term.is_flat for piece in pieces_of(term)]
-    resolvents = [piece for piece in pieces if isinstance(piece, Prepared)]
+    resolvents = [A.blocks[0].term if A.blocks else A for A in pieces if isinstance(A, Prepared)]
     has_equations = any(C.pieces for C in problem.sets if C.is_flat)
     return any(
         isinstance(A, ComposedTerm) or getattr(A, "S", None) or getattr(A, "A", None)
@@ -88,15 +99,20 @@ def _graph(problem: Problem, options: Options) -> Splitting | None:
 
 def _split(problem: Problem, options: Options) -> Splitting:
     if options.is_auto:
-        half_spaces = {id(C) for C in problem.sets if C.pieces and not C.is_flat}
-        many = len(half_spaces) >= _MANY_HALF_SPACES and options.workers == 1
-        problem = in_pieces(problem, lambda A: _is_nested(A) or (many and id(A) in half_spaces))
-        problem = stacked_if_factored(merged(problem))
+        problem = stacked_if_factored(with_inequalities_as_rows(problem, options))
     # On affine sets the schemes tend to the nearest point by themselves.
-    posed = problem if problem.is_flat else with_distance_shared(problem)
+    posed = joined(problem) if options.is_auto else problem
+    posed = posed if posed.is_flat else with_distance_shared(posed)
     posed = equilibrated(posed) if options.is_auto else posed
     choose = next(choose for applies, choose in SCHEMES if applies(posed, options))
     return Splitting(*choose(posed, options), posed, problem, options)
+
+
+def with_inequalities_as_rows(problem: Problem, options: Options) -> Problem:
+    """Replace polyhedra, and half-spaces if they are many, by their rows."""
+    half_spaces = {id(C) for C in problem.sets if C.pieces and not C.is_flat}
+    many = len(half_spaces) >= _MANY_HALF_SPACES and options.workers == 1
+    return merged(in_pieces(problem, lambda A: _is_nested(A) or (many and id(A) in half_spaces)))
 
 
 def _is_nested(term: Any) -> bool:
@@ -106,7 +122,7 @@ def _is_nested(term: Any) -> bool:
 # The first route whose condition holds, and which does not decline, is taken.
 ROUTES: list[tuple[Condition, Start]] = [
     (lambda p, o: p.is_flat and (o.is_auto or len(p.terms) == 1), _affine),
-    (lambda p, o: len(p.terms) == len(p.sets) == 1 and not p.sets[0].is_nested, _projection),
+    (_is_one_set, _projection),
     (lambda p, o: p.weight and not p.is_flat and o.names("pocs"), _refuse_pocs),
     (lambda p, o: o.is_auto and o.workers == 1 and _gains_from_graph(p), _graph),
     (lambda p, o: True, _split),
@@ -124,7 +140,9 @@ SCHEMES: list[tuple[Condition, splitting.Chooser]] = [
 
 def start(problem: Problem, options: Options, watch: bool = True) -> Run:
     """Set up the solve of a problem; with `watch`, it may end as infeasible or unbounded."""
-    found = _graph_in_double(problem, options) or _first_route(opened(problem), options)
+    found = _graph_in_double(problem, options) or _first_route(
+        taken_apart(problem, options), options
+    )
     if not isinstance(found, Splitting):
         return found
     run, options = found.run(), found.options
@@ -134,6 +152,12 @@ def start(problem: Problem, options: Options, watch: bool = True) -> Run:
     # A fixed step, like a named method, asks for that iteration and no other.
     is_free = options.is_auto and options.accelerate and options.step is None and options.rtol != 0
     return finished(run, options) if is_free else run
+
+
+def taken_apart(problem: Problem, options: Options) -> Problem:
+    """Open the intersections, and for "auto" the products, which a named scheme calls whole."""
+    problem = opened(problem)
+    return opened(separated(problem)) if options.is_auto and problem.has_products else problem
 
 
 def _first_route(problem: Problem, options: Options) -> Run | Splitting:
@@ -150,7 +174,7 @@ def _graph_in_double(problem: Problem, options: Options) -> Splitting | None:
     doubled = problem.in_double() if options.is_auto and not problem.is_flat else None
     if doubled is None:
         return None
-    doubled = opened(doubled)
+    doubled = taken_apart(doubled, options)
     if next(route for applies, route in ROUTES if applies(doubled, options)) is not _graph:
         return None
     rtol = default_rtol(problem.x.dtype) if options.rtol is None else options.rtol

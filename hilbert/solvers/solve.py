@@ -78,7 +78,7 @@ def solve(problem: Problem, options: Options, x0: Any) -> Result:
 
     try:
         run = start(problem, options)
-        with _progress_bar(options.progress, layout.processes.rank) as show:
+        with progress_bar(options.progress, layout.processes.rank) as show:
             watch = report if options.progress or options.callback else None
             status = driver.drive(run, options.max_iterations, watch)
         result = ending(status)
@@ -86,16 +86,37 @@ def solve(problem: Problem, options: Options, x0: Any) -> Result:
         status = Status.INFEASIBLE if isinstance(error, Infeasible) else Status.INNER_FAILURE
         result = ending(status, str(error))
     except KeyboardInterrupt as interrupt:
-        interrupt.result = ending(Status.INTERRUPTED)  # type: ignore[attr-defined]
-        interrupt.add_note("The last iterate is this exception's .result (sys.last_value.result).")
+        with_last_iterate(interrupt, ending(Status.INTERRUPTED))
         raise
     if options.strict and result.status not in (Status.CONVERGED, Status.STOPPED):
         raise failure(result)
     return result
 
 
+def nearest_point(problem: Problem, options: Options, x0: Any) -> Result:
+    """Solve a projection problem, and confirm that what was taken on trust was a set."""
+    result, norm = solve(problem, options, x0), problem.layout.norm
+    trusted = [term for term in problem.resolvents if not term.is_set]
+    if trusted and result.converged:
+        # Had one of them been a function, x would be a proximal point and no projection.
+        x = problem.layout.imported(result.x, "x").astype(problem.x.dtype).reshape(problem.x.shape)
+        tolerance = problem.tolerance(options.rtol, trusted)
+        for term in trusted:
+            distance = norm(term.resolve(x.copy(), result.step) - x)
+            if distance > tolerance.limit * tolerance.scale(norm(x)):
+                raise ValueError(f"{term.label} is not a projector onto a set; use find_zero")
+    return result
+
+
+def with_last_iterate(interrupt: KeyboardInterrupt, result: Result) -> None:
+    """Let Ctrl-C carry a result."""
+    interrupt.result = result  # type: ignore[attr-defined]
+    interrupt.add_note("The last iterate is this exception's .result (sys.last_value.result).")
+
+
 @contextmanager
-def _progress_bar(wanted: bool, rank: int) -> Iterator[Callable[[Progress], None]]:
+def progress_bar(wanted: bool, rank: int) -> Iterator[Callable[[Progress], None]]:
+    """Yield the function that shows an iterate, on the first rank."""
     tqdm = optional("tqdm.auto", "progress").tqdm if wanted else None
     if tqdm is None or rank:
         yield lambda state: None

@@ -21,12 +21,12 @@ _MOST_CHANGES = 100
 # The moves are measured over this many iterations, or over this share of the run.
 _WINDOW, _WINDOW_SHARE = 8, 0.1
 # The rate is flat near the best step, so an imbalance below this factor is not worth a change.
-_IMBALANCE = 3
+IMBALANCE = 3
 # One window is evidence for this power of the imbalance, up to this factor.
-_DAMPING, _LARGEST_CHANGE = 0.7, 100
+_DAMPING, LARGEST_CHANGE = 0.7, 100
 # At a small angle the dual part creeps on at any step. Shrinking it without end would hide the
 # objective, so it keeps this share of the way that the primal part has come.
-_LEAST_DUAL = 1e-3
+LEAST_DUAL = 1e-3
 # Enough changes to lift a force out of the rounding errors of double precision, and half more.
 _RESCUES = 12
 _STEP_RANGE = 1e30
@@ -54,14 +54,14 @@ class StepTuner:
             return None
         primal_move, dual_move = primal - anchor[0], dual - anchor[1]
         lengths = norm(primal_move), norm(dual_move)
-        if max(lengths) <= _LARGEST_CHANGE * epsilon(at.z.dtype) * norm(at.z):
+        if max(lengths) <= LARGEST_CHANGE * epsilon(at.z.dtype) * norm(at.z):
             return None
         ratio = lengths[0] / lengths[1] if lengths[1] else math.inf
         if ratio < 1:
-            least = _LEAST_DUAL * norm(primal - self._origin)
+            least = LEAST_DUAL * norm(primal - self._origin)
             ratio = max(ratio, least / max(norm(dual), least, 1e-300))
-        factor = 1.0 if 1 / _IMBALANCE < ratio < _IMBALANCE else ratio**_DAMPING
-        factor = min(max(factor, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
+        factor = 1.0 if 1 / IMBALANCE < ratio < IMBALANCE else ratio**_DAMPING
+        factor = min(max(factor, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
         dual_move *= factor
         return self._change(at, at.T.reweighted(primal_move, dual_move), primal, dual, factor)
 
@@ -74,9 +74,9 @@ class StepTuner:
         (primal, dual), norm = at.T.parts(at), at.T.governing.norm
         self._rescues += 1
         weight = norm(dual) / max(norm(primal), 1e-300)
-        factor = 1 / weight if weight > _IMBALANCE else 1.0
-        if is_starved and weight * _LARGEST_CHANGE * noise < 1:
-            factor = _LARGEST_CHANGE
+        factor = 1 / weight if weight > IMBALANCE else 1.0
+        if is_starved and weight * LARGEST_CHANGE * noise < 1:
+            factor = LARGEST_CHANGE
         return self._change(at, at.T, primal, dual, factor) if self._rescues <= _RESCUES else None
 
     def _change(

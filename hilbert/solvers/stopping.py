@@ -16,13 +16,13 @@ from ..spaces.layout import Layout
 
 # A window ends when the residual has fallen this many times, or after this many iterations, or
 # this share of the run. Where T is not affine, the slopes of this many windows count.
-_FALL, _WINDOW, _WINDOW_SHARE, _REMEMBERED = 10, 20, 0.25, 4
+_FALL, _WINDOW, _WINDOW_SHARE, REMEMBERED = 10, 20, 0.25, 4
 # This many iterations without a residual below this share of the least make a plateau.
 _PLATEAU, _PROGRESS = 100, 0.99
 # A residual this many times the least possible is more than rounding error.
-_AUDIBLE = 100
+AUDIBLE = 100
 # Secants overrate σ by up to this factor, which counts where there is no margin left.
-_OVERRATED = 3
+OVERRATED = 3
 
 
 class Monitor:
@@ -40,7 +40,7 @@ class Monitor:
         self.error, self.scale = math.inf, tolerance.scale(0.0)
         self.is_spent = False  # whether rounding leaves nothing more to gain
         self.is_zero, self.may_be_zero = False, True  # whether x* is taken for 0, and may be
-        self._slopes: deque[float] = deque(maxlen=None if affine else _REMEMBERED)
+        self._slopes: deque[float] = deque(maxlen=None if affine else REMEMBERED)
         self._inherited = 1.0  # the slope of the last T, until this one has shown its own
         self.reset()
 
@@ -86,7 +86,7 @@ class Monitor:
         stretch = 1.0 if self.is_zero else self._stretch(layout, x)
         relative, gap = at.residual / scale, at.T.gap(at) / scale
         floor = tolerance.floor * max(1.0, extent / scale)
-        audible = max(relative, gap) > _AUDIBLE * floor
+        audible = max(relative, gap) > AUDIBLE * floor
         latest = self._window_slope(at, x, audible)
         if latest == math.inf and not self._slopes:
             latest = self._inherited
@@ -115,7 +115,7 @@ class Monitor:
             self.error = tolerance.error(relative, latest / stretch)
         if not agree:
             self.error = max(self.error, 1.0)
-        status = tolerance.final_status(_OVERRATED * self.error)
+        status = tolerance.final_status(OVERRATED * self.error)
         return status if self.is_spent or status is Status.CONVERGED else None
 
     def _secant(self, at: Evaluation, x: Array, earlier: tuple[Evaluation, Array] | None) -> float:

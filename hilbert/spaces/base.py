@@ -146,12 +146,3 @@ def _weights_for(w: Array, x: Array) -> Array:
 
 
 EUCLIDEAN = Euclidean()
-
-
-def as_space(space: object, name: str = "space") -> Space:
-    """Return `space`, or the Euclidean one for None."""
-    if space is None:
-        return EUCLIDEAN
-    if not isinstance(space, Space):
-        raise TypeError(f"{name} must be a Space such as Weighted(w) or Gram(M), not {space!r}")
-    return space

@@ -17,7 +17,7 @@ from ..objects import cache_of, owner, still_holds
 from ..progress import EPS
 from . import metric
 from .base import EUCLIDEAN, Euclidean, Space, scaled_norm
-from .distributed import SERIAL, Distributed, Processes, exported, local, processes_of, space_for
+from .distributed import SERIAL, Distributed, Processes, exported, local, processes_of
 
 
 class Layout:
@@ -74,6 +74,13 @@ class Layout:
     def export(self, x: Array, like: Any) -> Any:
         """Return x stored as the user's vector `like` is."""
         return exported(x, like)
+
+    def imported(self, x: Any, name: str) -> Array:
+        """Return a checked copy of a vector that is stored as `export` stores them."""
+        return as_parameter(x, name)
+
+    def require_array(self, reason: str) -> None:
+        """Refuse to go on if the vectors hold several unknowns."""
 
     def export_rows(self, y: Array) -> Any:
         """Return a vector that has no model among the user's: an array, or a distributed one."""
@@ -239,24 +246,3 @@ def count_in(mask: Any, *parameters: Any) -> int:
 def is_serial(*items: Any) -> bool:
     """Tell whether these spaces, arrays or operators all live on one process."""
     return processes_of(*items) is SERIAL
-
-
-def as_start(x0: Any, space: Space, is_complex: bool) -> tuple[Array, Layout]:
-    """Do `as_point` for a solver, which takes no bare local parts."""
-    if is_serial(x0) and not is_serial(space):
-        raise TypeError("the operators are distributed, so x0 must be a DistributedArray")
-    return as_point(x0, "x0", space, is_complex, movable=True)
-
-
-def as_point(
-    x: Any, name: str, space: Space, is_complex: bool, *, movable: bool = False
-) -> tuple[Array, Layout]:
-    """Return a checked copy of a user's point, with at least one axis, and its layout."""
-    space = space_for(x, name, space, movable)
-    point = np.atleast_1d(as_parameter(x, name))
-    layout = Layout(space, point.shape, point.dtype)
-    if layout.size == 0:
-        raise ValueError(f"{name} is empty")
-    if layout.has_complex_metric() or is_complex:
-        point = point.astype(np.result_type(point, 1j), copy=False)
-    return point, layout.astype(point.dtype)

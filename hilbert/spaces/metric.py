@@ -24,6 +24,14 @@ ASSEMBLE_UP_TO = 1000
 _AGREEMENT = 1e-12
 
 
+class Composite:
+    """A space that can put its matrix together, once the shape of its points is known."""
+
+    def matrix_for(self, shape: Shape) -> Matrix | None:
+        """Return M, if that of each part is stored."""
+        raise NotImplementedError
+
+
 class NoMatrix(TypeError):
     """A space is too large to be known by its inner product alone."""
 
@@ -70,6 +78,8 @@ def stored(space: Any, shape: Shape) -> Matrix | None:
     """Return M if the space shows it. An inherited matrix counts only if it still fits `inner`."""
 
     def checked() -> Matrix | None:
+        if isinstance(space, Composite):
+            return space.matrix_for(shape)
         if (matrix := shown(space, math.prod(shape))) is None:
             return None
         entries = matrix.diagonal().real.astype(float)

@@ -8,14 +8,16 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arguments import Array
+from ..numerics import matrices
 from .base import Space
 from .layout import Layout, is_euclidean
-from .metric import Shape
+from .metric import Composite, Shape
 
 
-class Product(Space):
+class Product(Space, Composite):
     """X₁ × … × Xₖ. Blocks of these shapes lie end to end; without shapes, x[i] is in X₁."""
 
     def __init__(self, spaces: Sequence[Space], shapes: Sequence[Shape] | None = None) -> None:
@@ -43,6 +45,12 @@ class Product(Space):
     def solve_metric(self, x: Array) -> Array:
         parts = [Layout(space, a.shape).solve_metric(a) for space, a in self._blocks(x)]
         return join(parts).reshape(x.shape)
+
+    def matrix_for(self, shape: Shape) -> Any:
+        parts = [Layout(X, a.shape).matrix for X, a in self._blocks(np.broadcast_to(0, shape))]
+        if any(part is None for part in parts):
+            return None
+        return matrices.canonical(sp.block_diag(list(map(sp.csr_array, parts)), format="csr"))
 
     def simplified(self) -> Space:
         """Return a space with the same inner product that needs one pass, if there is one."""

@@ -10,11 +10,13 @@ import numpy as np
 
 from ..arguments import Array, Map
 from ..linear import probes
+from ..linear.blocks import padding, with_columns_at
 from ..numerics import matrices
 from ..numerics.vectors import double, epsilon
 from ..resolvents.derivative import Derivative
 from ..resolvents.guards import labelled
 from ..resolvents.prepared import ComposedTerm, Prepared
+from ..spaces.blocks import Place
 from ..spaces.layout import Layout
 from .equilibrate import admitted
 from .tabulate import is_stored
@@ -23,11 +25,22 @@ from .tabulate import is_stored
 _EQUATION, _UNBOUNDED = 1e3, 1e-6
 
 
-def block_of(term: Any, user: Layout, balanced: Layout, d: Array, first: int) -> Block:
-    """Return the block of a term, for the unknown x/d, with rows of length about 1."""
+def resolvent_of(term: Any, layout: Layout) -> tuple[Prepared, Any, Place | None]:
+    """Return what the graph calls of a term, with its layout, and its place if it has a block."""
+    if isinstance(term, ComposedTerm):
+        return term.B, term.codomain, None
+    if len(term.blocks) == 1:
+        ((B, place),) = term.blocks
+        return B, place.block, place
+    return term, layout, None
+
+
+def rows_of(term: Any, user: Layout, balanced: Layout, d: Array, first: int) -> GraphRows:
+    """Return the rows of a term, for the unknown x/d, with rows of length about 1."""
     is_composed = isinstance(term, ComposedTerm)
-    B, Y = (term.B, term.codomain) if is_composed else (term, user)
-    squares = probes.row_squares(term.L, balanced) if is_composed else d**2
+    B, Y, place = resolvent_of(term, user)
+    own = d if place is None else d[place.where]
+    squares = probes.row_squares(term.L, balanced) if is_composed else own**2
     weights = Y.weights / admitted(squares * Y.weights, [B], Y)
     if B.bounds is not None:
         lower, upper = (np.broadcast_to(bound, Y.shape).ravel() for bound in B.bounds)
@@ -35,8 +48,11 @@ def block_of(term: Any, user: Layout, balanced: Layout, d: Array, first: int) ->
         weights[np.isinf(lower) & np.isinf(upper)] *= _UNBOUNDED
     root, L, matrix = np.sqrt(weights), getattr(term, "L", None), None
     if not is_composed:
-        matrix = d * root
+        matrix = own * root
         products: Any = (partial(np.multiply, matrix),) * 2
+        if place is not None:
+            products = lambda x, a=matrix: a * x[place.where], padding(products[1], place)
+            matrix = with_columns_at(matrices.diagonal(matrix), place)
     elif is_stored(term):
         matrix = matrices.scaled(double(term.L.matrix()), root, d)
         products = matrices.products(matrix)
@@ -47,16 +63,17 @@ def block_of(term: Any, user: Layout, balanced: Layout, d: Array, first: int) ->
             lambda y: d * probes.in_field(L.backward(root * y), user.dtype),
         )
     span = slice(first, first + root.size)
-    return Block(B, Y, term.label * is_composed, matrix, products, root, span, squares * weights)
+    return GraphRows(term, B, Y, place, matrix, products, root, span, squares * weights)
 
 
 @dataclass(frozen=True)
-class Block:
+class GraphRows:
     """One resolvent, and its rows of the graph: ỹ = root·Lx."""
 
+    term: Any
     B: Prepared
     layout: Layout
-    label: str
+    place: Place | None  # if L only picks a block of x
     matrix: Any  # root·L·d, or its diagonal if L is the identity; None if L is not stored
     products: tuple[Map, Map]
     root: Array
@@ -97,7 +114,7 @@ class Block:
         if (bounds := self.bounds) is not None:
             return lambda w: np.minimum(np.maximum(w[self.span], bounds[0]), bounds[1])
         resolve, own, dtype = (
-            labelled(self.B.resolve, self.label),
+            labelled(self.B.resolve, self.term.label * isinstance(self.term, ComposedTerm)),
             self.steps(steps),
             self.layout.dtype,
         )

@@ -1,0 +1,174 @@
+"""The fixed-point iteration on a stack of points, which each leave it when they are done."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arguments import Array
+from ...numerics.vectors import add_scaled, double
+from ...progress import SLACK, Tolerance
+from ...spaces import stacks
+from ..options import Options
+from ..stepsize import IMBALANCE, LARGEST_CHANGE, LEAST_DUAL
+from ..stopping import AUDIBLE, OVERRATED, REMEMBERED
+from .anderson import BatchAnderson
+from .iterations import BatchIteration
+
+# Judging and extrapolating each take more passes than an iteration, so they come at this interval.
+# Anderson's method then works on that power of the map, and needs about as many iterations.
+WINDOW = 4
+# The steps are balanced after this many iterations, or this share of the run, by this power of the
+# imbalance. Rows have no weights of their own here, so a step that shrinks too far is costly.
+_TUNING, _TUNING_SHARE, _DAMPING = 10, 0.5, 0.5
+# Beyond these lengths the square of a residual is out of range, and the point is solved alone.
+_LEAST, _LARGEST = 1e-130, 1e140
+
+
+class Stage(NamedTuple):
+    """An iterate of the points that are running, and which of them end here."""
+
+    points: Array  # their positions in the batch
+    iterations: Array
+    x: Array
+    residuals: Array
+    is_over: Array
+    errors: Array | None  # of the points that have converged; infinite for the others
+
+
+def run(
+    T: BatchIteration, X: Array, queue: Array, width: int, tolerance: Tolerance, options: Options
+) -> Iterator[Stage]:
+    """Iterate on `width` of the points X[queue] at a time; the next takes each row that ends."""
+    points, queue = queue[:width].copy(), queue[width:]
+    X0, first_step = double(X[points]).reshape(points.size, -1), float(options.step or 1.0)
+    Z, steps, ages = T.lift(X0), np.full(points.size, first_step), np.zeros(points.size, int)
+    method = BatchAnderson(T, Z) if options.accelerate else None
+    is_tuned = T.has_step and options.step is None and (options.accelerate or options.is_auto)
+    relaxation = float(options.relaxation or T.relaxation)
+    monitor, tuner = _Monitor(T, X0, tolerance), _Tuner(T, Z)
+    while True:
+        first = following = Z
+        for k in range(1, WINDOW + 1):
+            Z, errors, is_over = following, None, ages < 0
+            shadows, move = T.evaluate(Z, X0, steps)
+            residuals = T.norms(move)
+            if k == WINDOW:
+                errors, is_over = monitor.judge(Z, shadows, move, residuals, steps)
+                is_over |= ages + WINDOW > options.max_iterations
+            yield Stage(points, ages, shadows, residuals, is_over, errors)
+            following, ages = add_scaled(Z.copy(), relaxation, move), ages + 1
+
+        if method is not None:
+            following = method.advance(following, following - first)
+        if is_tuned:
+            changed, factors, balanced = tuner.balance(ages, Z, shadows)
+            following[changed], steps[changed] = balanced, steps[changed] * factors
+            monitor.reset(changed)
+            if method is not None:
+                method.reset(changed)
+        Z, free = following, np.flatnonzero(is_over)
+
+        if (rows := free[: queue.size]).size:
+            points[rows], queue = queue[: rows.size], queue[rows.size :]
+            X0[rows] = X[points[rows]].reshape(rows.size, -1)
+            Z[rows], steps[rows], ages[rows] = T.lift(X0[rows]), first_step, 0
+            monitor.start(rows, X0[rows])
+            tuner.start(rows)
+            if method is not None:
+                method.reset(rows)
+        if free.size > rows.size:
+            if not (kept := np.delete(np.arange(points.size), free[rows.size :])).size:
+                return
+            points, X0, Z, steps, ages = (v[kept] for v in (points, X0, Z, steps, ages))
+            for part in filter(None, [monitor, tuner, method]):
+                _keep(part, kept)
+
+
+def _keep(holder: object, rows: Array) -> None:
+    """Cut each array that an object holds down to some rows."""
+    for name, value in vars(holder).items():
+        if isinstance(value, np.ndarray):
+            setattr(holder, name, value[rows])
+
+
+class _Monitor:
+    """Estimates each error as ‖Tz − z‖/σ, with the least secant slope σ of the last windows.
+
+    A point has converged if that is small at the end of two windows in a row, and the gaps to the
+    sets, which the residual bounds, are too narrow for the duals to move x.
+    """
+
+    def __init__(self, T: BatchIteration, X0: Array, tolerance: Tolerance) -> None:
+        self._T, self._tolerance, self._start = T, tolerance, stacks.norms(T.layout, X0)
+        self._slopes = np.ones((len(X0), REMEMBERED))
+        self._passed, self._has_anchor = np.zeros((2, len(X0)), bool)
+        self._z = self._move = T.lift(X0)
+        self._residuals = np.zeros(len(X0))
+
+    def reset(self, rows: Array) -> None:
+        self._has_anchor[rows] = self._passed[rows] = False
+
+    def start(self, rows: Array, X0: Array) -> None:
+        self._start[rows], self._slopes[rows] = stacks.norms(self._T.layout, X0), 1.0
+        self.reset(rows)
+
+    def judge(
+        self, Z: Array, X: Array, move: Array, residuals: Array, steps: Array
+    ) -> tuple[Array, Array]:
+        """Return the errors of the points that have converged, and tell which points are over."""
+        T, tolerance, extent = self._T, self._tolerance, self._T.norms(Z)
+        scale = np.maximum(np.maximum(self._start, stacks.norms(T.layout, X)), 1e-300)
+        relative, floor = residuals / scale, tolerance.floor * np.maximum(extent / scale, 1)
+        distances = T.norms(Z - self._z)
+        # At rounding level, a residual that stands still shows no slope.
+        has_fallen = residuals <= self._residuals / 2
+        is_audible = np.maximum(residuals, self._residuals * has_fallen) > AUDIBLE * floor * scale
+        shows = is_audible & self._has_anchor & (distances > 0)
+        latest = np.minimum(T.norms(move - self._move) / distances, 1)
+        self._slopes[shows] = np.column_stack([self._slopes[:, 1:], latest])[shows]
+        self._z, self._move, self._residuals = Z, move.copy(), residuals
+
+        # Piecewise linear problems end abruptly, after phases with no slope at all.
+        sigma = np.where(relative <= floor, self._slopes[:, -1], self._slopes.min(axis=1))
+        errors = np.maximum(relative, tolerance.noise / 2) / sigma
+        duals = (extent / scale + len(T.called)) / (steps if T.has_step else np.inf)
+        errors = np.maximum(errors, duals * relative / SLACK**0.5)
+        passes = (relative <= np.maximum(tolerance.small, floor)) & (errors <= tolerance.aim)
+        is_spent = (relative <= floor) | (self._has_anchor & ~shows & ~has_fallen)
+        converged = (passes & self._passed) | (is_spent & (OVERRATED * errors <= tolerance.limit))
+        is_lost = ~(residuals < np.inf) | (scale > _LARGEST)
+        tiny = np.flatnonzero(scale < _LEAST)
+        is_lost[tiny] = Z[tiny].any(axis=1) | move[tiny].any(axis=1)
+        self._passed, self._has_anchor = passes, np.ones_like(passes)
+        return np.where(converged & ~is_lost, errors, np.inf), converged | is_spent | is_lost
+
+
+class _Tuner:
+    """The rule of `StepTuner.balance`, for each point."""
+
+    def __init__(self, T: BatchIteration, Z: Array) -> None:
+        self._T, self._due = T, np.zeros(len(Z), int)
+        self._origin, self._primal, self._dual = np.zeros((3, *Z.shape), Z.dtype)
+
+    def start(self, rows: Array) -> None:
+        self._due[rows] = 0
+
+    def balance(self, ages: Array, Z: Array, X: Array) -> tuple[Array, Array, Array]:
+        """Return the rows whose steps change, the factors, and their new governing vectors."""
+        if not (rows := np.flatnonzero(ages >= self._due)).size:
+            return rows, ages[rows], Z[rows]
+        norms, is_new, primal = self._T.norms, self._due[rows] == 0, self._T.lift(X[rows])
+        self._due[rows] = ages[rows] + np.maximum(_TUNING, _TUNING_SHARE * ages[rows])
+        dual = Z[rows] - primal
+        self._origin[rows[is_new]] = primal[is_new]
+        ratios = norms(primal - self._primal[rows]) / norms(dual - self._dual[rows])
+        least = LEAST_DUAL * norms(primal - self._origin[rows])
+        ratios = np.fmax(ratios, least / np.maximum(norms(dual), least))
+        is_off = ~is_new & ((ratios >= IMBALANCE) | (ratios <= 1 / IMBALANCE))
+        factors = (ratios[is_off] ** _DAMPING).clip(1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        dual[is_off] *= factors[:, np.newaxis]
+        self._primal[rows], self._dual[rows] = primal, dual
+        return rows[is_off], factors, primal[is_off] + dual[is_off]

@@ -1,0 +1,192 @@
+"""A batch: the points together, and a solve of its own for each that this leaves."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...arguments import Array
+from ...errors import SolverError, failure
+from ...problems.problem import Sum
+from ...progress import Progress, at
+from ...result import Origin, Result, State, Status
+from ...spaces.points import as_stack
+from ..options import Options
+from ..restart import origin_of
+from ..solve import nearest_point, progress_bar, with_last_iterate
+from .routes import route_of
+from .run import Stage
+
+# A message names this many of the points that failed.
+_NAMED = 10
+
+
+class _Stop(Exception):
+    """The callback has asked for it."""
+
+
+def project_each(members: Sum, X0: Any, options: Options) -> Result:
+    """Project each X0[k]."""
+    batch = _Batch(members, X0, options)
+    try:
+        with progress_bar(options.progress, 0) as show:
+            batch.solve(show)
+    except _Stop:
+        return batch.result(Status.STOPPED)
+    except KeyboardInterrupt as interrupt:
+        with_last_iterate(interrupt, batch.result(Status.INTERRUPTED))
+        raise
+    result = batch.result(Status.INFEASIBLE)
+    if options.strict and not result.converged:
+        raise failure(result)
+    return result
+
+
+class _Batch:
+    """The points, each overwritten by its projection, and what is known of them."""
+
+    def __init__(self, members: Sum, X0: Any, options: Options) -> None:
+        self._X, self._layout = as_stack(X0, members.space, members.is_complex)
+        self._members, self._like, self._options = members, X0, options
+        self._origin = Origin("batch", zlib.crc32(self._X.reshape(-1).data))
+        self._statuses = np.empty(len(self._X), object)
+        self._is_open = np.ones(len(self._X), bool)
+        self._history = np.zeros(0)
+        self._methods: dict[str, int] = {}
+        self._error, self._reports = 0.0, 0
+        self._failure: Any = None  # the result of the first point that failed
+        self._duals: list[Array] | None = None
+        self._multipliers: list[Any] | None = None
+        if options.restart is not None:
+            self._resume(options.restart)
+
+    def _resume(self, earlier: Result) -> None:
+        if origin_of(earlier) != self._origin or earlier.statuses is None:
+            raise ValueError("restart must come from a batch with the same x0")
+        if not self._options.duals:
+            kept = np.flatnonzero(earlier.statuses == Status.CONVERGED)
+            X = as_stack(earlier.x, self._members.space, self._members.is_complex)[0]
+            self._finish(kept, X[kept], Status.CONVERGED, earlier.method)
+            self._error = earlier.error if earlier.converged else 0.0
+
+    def solve(self, show: Callable[[Progress], None]) -> None:
+        """Give each point a status, unless the sets turn out not to meet."""
+        self._show, X = show, self._X
+        x = X[0].copy() if len(X) else np.zeros(X.shape[1:], X.dtype)
+        self._problem = self._members.problem(x, 1.0, self._layout)
+        with contextlib.suppress(SolverError):  # a point's own solve will say what it means
+            route = route_of(self._problem, self._options) if self._is_open.any() else None
+            for stage in _quietly(route.start(X, np.flatnonzero(self._is_open))) if route else ():
+                assert route is not None
+                if not self._each_alone(self._together(stage, route.method)):
+                    return
+        self._each_alone(np.flatnonzero(self._is_open))
+
+    def _together(self, stage: Stage, method: str) -> Array:
+        """Keep the points that have converged, and return those that have ended without."""
+        self._record(stage.iterations, stage.residuals)
+        if stage.errors is not None and (done := stage.errors < math.inf).any():
+            rows = slice(None) if done.all() else done
+            self._finish(stage.points[rows], stage.x[rows], Status.CONVERGED, method)
+            self._error = max(self._error, float(stage.errors[rows].max()))
+        self._report(method, float(stage.residuals.max()), stage.points, stage.x)
+        return stage.points[stage.is_over & self._is_open[stage.points]]
+
+    def _each_alone(self, points: Array) -> bool:
+        """Solve for these points in turn; tell whether the sets may still meet."""
+        return all(self._alone(int(k)) is not Status.INFEASIBLE for k in points)
+
+    def _alone(self, k: int) -> Status:
+        x, quiet = self._X[k].copy(), {"callback": None, "progress": False, "restart": None}
+        options = replace(self._options, batch=False, strict=False, **quiet)  # type: ignore[arg-type]
+        try:
+            result = nearest_point(replace(self._problem, x=x), options, x)
+        except Exception as error:
+            error.add_note(f"while projecting x0[{k}]")
+            raise
+        points = np.array([k])
+        self._finish(points, result.x, result.status, result.method)
+        self._record(np.arange(result.history.size), result.history)
+        self._error = max(self._error, result.error)
+        if not result.converged and (self._failure is None or result.status is Status.INFEASIBLE):
+            self._failure = replace(result, message=f"for x0[{k}], {result.message}")
+        if result.duals is not None and result.multipliers is not None:
+            self._duals = _with_row(self._duals, result.duals, k, len(self._X))
+            self._multipliers = _with_row(self._multipliers, result.multipliers, k, len(self._X))
+        self._report(result.method, float(result.history[-1:].sum()), points, result.x)
+        return result.status
+
+    def _finish(self, points: Array, X: Array, status: Status, method: str) -> None:
+        self._X[points] = X.reshape(points.size, *self._layout.shape)
+        self._statuses[points], self._is_open[points] = [status], False
+        self._methods[method] = self._methods.get(method, 0) + points.size
+
+    def _record(self, iterations: Array, residuals: Array) -> None:
+        if (missing := iterations.max(initial=-1) + 1 - self._history.size) > 0:
+            self._history = np.pad(self._history, (0, missing))
+        np.fmax.at(self._history, iterations, residuals)
+
+    def _report(self, method: str, residual: float, points: Array, current: Array) -> None:
+        self._show(Progress(method, residual, at(current)))
+        if (callback := self._options.callback) is None:
+            return
+        X = self._X.copy()
+        X[points] = current.reshape(points.size, *self._layout.shape)
+        state = State(self._reports, None, self._layout.export(X, self._like), residual)
+        self._reports += 1
+        if (answer := callback(state)) is True or answer is np.True_:
+            raise _Stop
+
+    def result(self, unfinished: Status) -> Result:
+        """Return the result, in which the points that are still open have this status."""
+        statuses, first = self._statuses, self._failure
+        statuses[self._is_open] = [unfinished]
+        failed = np.flatnonzero(statuses != Status.CONVERGED)
+        status, message = Status.CONVERGED, ""
+        if failed.size:
+            status = unfinished if first is None or self._is_open.any() else first.status
+            names = ", ".join(map(str, failed[:_NAMED])) + ", …" * (failed.size > _NAMED)
+            cause = first.message if first and first.status is status else f"the run was {status}"
+            message = (
+                f"{failed.size} of {len(statuses)} points have no projection ({names}); "
+                f"result.statuses marks them, and result.x holds the others: {cause}"
+            )
+
+        def exported(X: Array) -> Any:
+            return self._layout.export(X, self._like)
+
+        return Result(
+            exported(self._X), status, max(len(self._history) - 1, 0), self._history,
+            max(self._methods, key=self._methods.__getitem__, default=""), None,
+            error=math.inf if self._is_open.any() else self._error, message=message,
+            displacement=first and first.displacement, distances=first and first.distances,
+            _origin=self._origin, duals=self._duals and list(map(exported, self._duals)),
+            multipliers=self._multipliers, statuses=statuses,
+        )  # fmt: skip
+
+
+def _quietly(stages: Iterator[Stage]) -> Iterator[Stage]:
+    """Draw stages without warnings: a point that meets an overflow ends, and is solved alone."""
+    while True:
+        with np.errstate(all="ignore"):
+            stage = next(stages, None)
+        if stage is None:
+            return
+        yield stage
+
+
+def _with_row(stacks: list[Any] | None, rows: list[Any], k: int, count: int) -> list[Any]:
+    """Put one point's vectors in their stacks, which are NaN for points that have none."""
+    stacks = stacks or [
+        v if v is None else np.full((count, *v.shape), np.nan, v.dtype) for v in rows
+    ]
+    for stack, v in zip(stacks, rows, strict=True):
+        if v is not None:
+            stack[k] = v
+    return stacks
