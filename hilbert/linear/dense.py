@@ -144,7 +144,8 @@ class DenseRows:
 
         def project(X: Array, aim: float) -> tuple[Array, Array]:
             for _ in range(1 + self._refine):
-                X = X - (X @ rows.T - c) @ directions.T
+                moved = (c - X @ rows.T) @ directions.T
+                X = np.add(moved, X, out=moved)
             return X, np.full(len(X), error)
 
         return project

@@ -230,7 +230,7 @@ def adapt_blocks(A: Any, name: str, domain: Any = None, codomain: Any = None) ->
             spaces[key] = part.domain
     parts = {key: as_map(part) for key, part in given.items() if is_operator(part)}
     if not parts:
-        raise ValueError(f"{name} needs a matrix or an operator, which gives the number of rows")
+        raise ValueError(f"{name} needs a matrix to give the number of rows, such as eye_array(n)")
     (first, model), Y = next(iter(parts.items())), as_space(None)
     for key, part in parts.items():
         if part.shape[0] != model.shape[0]:

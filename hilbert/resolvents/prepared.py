@@ -178,7 +178,8 @@ class ComposedTerm:
     def apply(self, x: Array) -> Array:
         """Return Lx, in the precision of x."""
         y = self.L.forward(x.ravel())
-        field = np.result_type(x.real.dtype, 1j) if y.dtype.kind == "c" else x.real.dtype
+        is_complex = "c" in (y.dtype.kind, self.codomain.dtype.kind)
+        field = np.result_type(x.real.dtype, 1j) if is_complex else x.real.dtype
         return y.astype(field, copy=False).reshape(self.codomain.shape)
 
     def adjoint(self, y: Array, dtype: Any = None) -> Array:

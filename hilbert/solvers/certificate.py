@@ -69,7 +69,7 @@ class Certificate:
 
     def objection(self, solution: Solution, scale: float, is_final: bool) -> str:
         """Return the condition that fails, or nothing; `scale` is the length of x."""
-        x, aim = double(solution.x), self._tolerance.aim
+        x, aim = double(solution.x), self._tolerance.aim or self._tolerance.noise
         reach = self._reach(x, scale)
         pairs = [*(solution.pairs or []), None][: len(self._terms)]
         allowed, slackness = min(_LEEWAY * aim, _LOOSEST), 0.0

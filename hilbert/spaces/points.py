@@ -58,6 +58,8 @@ def _as_blocks(x: Any, name: str, space: Space, is_complex: Field) -> tuple[Arra
     space = space if isinstance(space, Named) else Named({})
     points, blocks = {}, {}
     for key in map(as_name, x):
+        if has_names(x[key]):
+            raise TypeError(f"{name}[{key!r}] must be an array; dicts cannot be nested")
         own = is_complex if isinstance(is_complex, bool) else key in is_complex
         X = space.spaces.get(key, EUCLIDEAN)
         points[key], blocks[key] = as_point(x[key], f"{name}[{key!r}]", X, own)
@@ -80,8 +82,10 @@ def as_stack(X: Any, space: Space, is_complex: Field) -> tuple[Array, Layout]:
         raise TypeError("a batch cannot run distributed; give each rank its own points")
     stacks = [as_array(stack, name, finite=None) for name, stack in given.items()]
     for name, stack in zip(given, stacks, strict=True):
-        if stack.ndim == 0 or len(stack) != len(stacks[0]):
+        if stack.ndim == 0:
             raise ValueError(f"with batch=True, {name} needs a first axis with one entry per point")
+        if len(stack) != len(stacks[0]):
+            raise ValueError(f"{name} has {len(stack)} points, but the first has {len(stacks[0])}")
         if not all_finite(stack):
             bad = np.flatnonzero(~np.isfinite(stack).reshape(len(stack), -1).all(axis=1))
             raise ValueError(f"{name}[{bad[0]}] contains NaN or infinity; leave out such points")

@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -56,6 +57,7 @@ def catalogue(rng, space):
         "range": hb.Range(normal(rng, (9, 6)), space=space).translate(np.full((3, 3), 0.01)),
         "polyhedron": hb.Polyhedron(G, -1, 0.5, space=space),
         "composed": hb.Composed(hb.Ball(0, 1), sp.csr_array(G), space=space),
+        "coupled rows": hb.Composed(hb.L1Ball(), G[:4] * [[1], [3], [9], [27]], space=space),
         "rows and equations": hb.Intersection([plane, hb.Polyhedron(G, upper=1, space=space)]),
     }
 
@@ -123,7 +125,7 @@ def test_each_point_is_accurate_for_its_own_size():
         assert_each_close(hb.project(X, sets, batch=True).x, expected, X)
 
 
-@pytest.mark.parametrize("angle", [1e-2, 1e-4, 1e-6])
+@pytest.mark.parametrize("angle", [1e-2, 1e-4, 1e-5, 1e-6])
 @pytest.mark.parametrize("kind", ["lines", "wedge"])
 def test_small_angles_give_no_wrong_answer(angle, kind, rng):
     X = np.column_stack([10.0 ** rng.uniform(-6, 0, 12), np.zeros(12), rng.uniform(1, 2, 12)])
@@ -138,6 +140,32 @@ def test_small_angles_give_no_wrong_answer(angle, kind, rng):
     done = result.statuses == "converged"
     assert done.sum() >= 6
     assert_each_close(result.x[done], (X * [0, 0, 1])[done], X[done], 1e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "ryu", "campoy"])
+def test_no_drift_along_an_intersection_at_a_small_angle(method, rng):
+    A, X = normal(rng, (3, 5)), normal(rng, (10, 5))
+    A[1] = A[0] + 1e-6 * A[1]
+    sets = [hb.Range(scipy.linalg.null_space([a])) for a in A]
+    result = hb.project(X, sets, batch=True, method=method, max_iterations=200)
+    assert_each_close(result.x, [nearest(x, A) for x in X], X, 1e-6)
+
+
+def test_a_start_just_beyond_the_tip_of_a_thin_wedge():
+    A = np.array([[1e-6, 1], [1e-6, -1]])
+    X = np.array([[1 + beyond, side] for beyond in (1e-5, 1e-4, 1e-3) for side in (1.5, 4)])
+    result = hb.project(X, [hb.Polyhedron(A, None, A @ [1, 1])], batch=True, max_iterations=400)
+    assert_each_close(result.x, np.ones_like(X), X, 1e-6)
+
+
+def test_a_restart_keeps_only_what_is_good_enough(rng):
+    X, sets = normal(rng, (4, 3)), [hb.AffineSet(np.ones(3), 1), hb.Box(0, 0.5), hb.Ball(0, 0.6)]
+    loose = hb.project(X, sets, batch=True, rtol=0.1)
+    assert hb.project(X, sets, batch=True, rtol=0.1, restart=loose).iterations == 0
+    assert hb.project(X, sets, batch=True, restart=loose).error <= 1e-8
+    assert_allclose(hb.project(X, [hb.Box(5, 6)], batch=True, rtol=0.1, restart=loose).x, 5)
+    endless = hb.project(X, sets[:2], batch=True, rtol=0, max_iterations=20, strict=False)
+    assert endless.status == "max_iterations"
 
 
 def test_a_users_projector_gets_single_points_until_they_are_done(rng):

@@ -18,6 +18,7 @@ from ..helpers import (
     assert_close,
     every_form,
     every_method,
+    matrix_free,
     nearest,
     normal,
     positive_definite,
@@ -211,6 +212,19 @@ def test_blocks_keep_their_field_and_precision(rng):
     assert_allclose(x["a"], np.r_[[x0["a"][:2].mean()] * 2, x0["a"][2]].clip(0, 1), atol=1e-6)
     assert_close(x["y"], 0.1 * mean / np.linalg.norm(mean), 1e-6)
     assert_allclose(x["t"], 1)
+
+
+def test_a_real_block_beside_a_complex_one_in_other_units():
+    A = 1e3 * np.array([[1.0, 2], [3, 4]])
+    real = [
+        hb.LeastSquares(A, [1, 2]),
+        hb.Composed(hb.L1(), matrix_free(A)),
+        hb.SquaredDistance(1, 1e6),
+    ]
+    operators = [*(hb.on("u", term) for term in real), hb.on("c", hb.SquaredDistance(2, 1e-6))]
+    x = hb.find_zero([*operators, hb.on("c", hb.L1())], {"u": [0, 0], "c": [1j, 1]}).x
+    assert_allclose(x["u"], hb.find_zero(real, [0, 0]).x, atol=1e-6)
+    assert_allclose(x["c"], 0, atol=1e-6)
 
 
 def test_a_dict_of_maps_is_an_operator(rng):

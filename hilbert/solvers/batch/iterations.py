@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,11 @@ import numpy as np
 from ...arguments import Array, Map
 from ...numerics import matrices
 from ...numerics.augmented import Augmented
-from ...numerics.vectors import by_parts
+from ...numerics.vectors import add_scaled, by_parts
 from ...problems.graph_rows import GraphRows, rows_of
 from ...problems.problem import Problem
 from ...resolvents.guards import labelled
-from ...resolvents.prepared import ZERO, Prepared, each_of
+from ...resolvents.prepared import ZERO, ComposedTerm, Prepared, each_of
 from ...schemes.base import SchemeIteration
 from ...spaces import stacks
 from ...spaces.layout import Layout
@@ -42,9 +43,9 @@ class BatchIteration(ABC):
     def evaluate(self, Z: Array, X0: Array, steps: Array) -> tuple[Array, Array]:
         """Return the shadows, and Tz − z."""
 
-    @abstractmethod
     def times_metric(self, Z: Array) -> Array:
         """Apply the metric in which T is nonexpansive. The result may be Z itself."""
+        return stacks.times_metric(self.layout, Z)
 
     def norms(self, Z: Array) -> Array:
         """Return the length of each governing vector."""
@@ -71,16 +72,16 @@ def _towards(X: Array, X0: Array, shares: Array) -> Array:
 
 
 class BatchScheme(BatchIteration):
-    """A scheme of the catalogue. On affine sets it tends to the nearest point with no step."""
+    """A scheme of the catalogue. Its plain iteration on affine sets needs no distance term."""
 
-    def __init__(self, T: SchemeIteration, is_flat: bool) -> None:
+    def __init__(self, T: SchemeIteration, has_step: bool) -> None:
         self._scheme, self.layout, self.called, self.name = T.scheme, T.layout, T.terms, T.name
         self._weights, self._projectors = (
             T.scheme.lift_weights(),
             [_flat(C, T.layout) for C in T.terms],
         )
         self.size, self.relaxation = T.governing.size, T.scheme.relaxation
-        self.has_step = not is_flat
+        self.has_step = has_step
 
     def lift(self, X: Array) -> Array:
         return np.concatenate([weight * X for weight in self._weights], axis=1)
@@ -96,8 +97,26 @@ class BatchScheme(BatchIteration):
         points, move = self._scheme.evaluate(components, J, 1.0)
         return self._scheme.shadow_of(points), move.swapaxes(0, 1).reshape(Z.shape)
 
-    def times_metric(self, Z: Array) -> Array:
-        return stacks.times_metric(self.layout, Z)
+
+class BatchPair(BatchIteration):
+    """Douglas–Rachford on two sets. The first bears the distance, which saves half the passes."""
+
+    name, relaxation = "douglas-rachford", 0.8
+
+    def __init__(self, problem: Problem) -> None:
+        self.layout, self.size = problem.layout, problem.layout.size
+        self.called = sorted(problem.sets, key=lambda C: C.is_flat)
+        self._first, self._second = (_flat(C, self.layout) for C in self.called)
+
+    def lift(self, X: Array) -> Array:
+        return X.copy()
+
+    def evaluate(self, Z: Array, X0: Array, steps: Array) -> tuple[Array, Array]:
+        X = self._first(_towards(Z, X0, steps))
+        move = self._second(add_scaled(X - Z, 1.0, X))
+        move -= X
+        move *= 2
+        return X, move
 
 
 class BatchGraph(BatchIteration):
@@ -111,7 +130,7 @@ class BatchGraph(BatchIteration):
     def __init__(self, problem: Problem) -> None:
         self.layout = X = problem.layout
         sets, ones = problem.resolvents or [ZERO], np.ones(X.size)
-        rows = [rows_of(term, X, X, ones, 0) for term in problem.composed]
+        rows = [rows_of(_with_one_scale(term), X, X, ones, 0) for term in problem.composed]
         self._L = matrices.stack_rows([R.matrix for R in rows])
         self._system = Augmented(X.matrix, [self._L], hermitian=True)
         if matrices.is_small(self._L) and _DENSE_SPEED * self._L.size > math.prod(self._L.shape):
@@ -154,6 +173,11 @@ class BatchGraph(BatchIteration):
             return Z
         copies, rows = np.split(Z, [self._split], axis=1)
         return np.concatenate([stacks.times_metric(self.layout, copies), rows], axis=1)
+
+
+def _with_one_scale(term: ComposedTerm) -> ComposedTerm:
+    """Let rows differ in scale only where that leaves the projector as it is."""
+    return term if term.B.is_entrywise else replace(term, B=replace(term.B, groups=None))
 
 
 def _times(matrix: matrices.Matrix, X: Array) -> Array:

@@ -20,13 +20,13 @@ from ...problems.polyhedron import merged
 from ...problems.problem import Problem
 from ...problems.stack import stacked, stacked_if_factored
 from ...problems.tabulate import is_stored, tabulated
-from ...progress import Tolerance
+from ...progress import Tolerance, default_rtol
 from ...resolvents.prepared import Prepared, each_of
 from ...schemes.base import SchemeIteration
 from .. import splitting
 from ..options import Options
 from ..routes import taken_apart, with_inequalities_as_rows
-from .iterations import BatchGraph, BatchIteration, BatchScheme
+from .iterations import BatchGraph, BatchIteration, BatchPair, BatchScheme
 from .run import WINDOW, Stage, run
 
 # After this many iterations, the Newton finish of a point's own solve is likely to be faster.
@@ -67,6 +67,8 @@ def route_of(problem: Problem, options: Options) -> Route | None:
     if T is None or options.max_iterations < WINDOW:
         return None
     accuracy = replace(tolerance([]), noise=problem.tolerance(None, T.called).noise)
+    if accuracy.noise > default_rtol(float):  # only the certificate can tell a small angle then
+        return None
     if options.is_auto:
         options = replace(options, max_iterations=min(options.max_iterations, _PATIENCE))
     method = T.name + "+anderson" * options.accelerate
@@ -111,14 +113,12 @@ def _scheme(problem: Problem, options: Options) -> BatchIteration | None:
     is_slower = options.is_auto and problem.is_flat and not all(C.each for C in problem.sets)
     if is_slower or not isinstance(options.method, str) or not problem.layout.has_metric:
         return None  # on a user's subspaces, conjugate gradients need far fewer calls
+    if options.is_auto and len(problem.sets) == 2:
+        return BatchPair(problem)
     T = splitting.scheme(problem, options)[0]
     assert isinstance(T, SchemeIteration)
-    if T.is_sweep:
-        return None
-    batch = BatchScheme(T, problem.is_flat)
-    if options.is_auto and not problem.is_flat:  # the distance makes T a contraction on x
-        batch.relaxation = max(batch.relaxation, BatchGraph.relaxation)
-    return batch
+    # Without the distance term, an extrapolation could drift along the intersection unseen.
+    return None if T.is_sweep else BatchScheme(T, options.accelerate or not problem.is_flat)
 
 
 def _graph(problem: Problem, options: Options) -> BatchIteration | None:

@@ -23,6 +23,9 @@ WINDOW = 4
 # The steps are balanced after this many iterations, or this share of the run, by this power of the
 # imbalance. Rows have no weights of their own here, so a step that shrinks too far is costly.
 _TUNING, _TUNING_SHARE, _DAMPING = 10, 0.5, 0.5
+# A few windows can miss a small angle between the sets, so the residual falls as far as the
+# tolerance needs at this angle. The promise then holds down to a hundredth of it.
+_ANGLE = 1e-5
 # Beyond these lengths the square of a residual is out of range, and the point is solved alone.
 _LEAST, _LARGEST = 1e-130, 1e140
 
@@ -97,19 +100,19 @@ def _keep(holder: object, rows: Array) -> None:
 class _Monitor:
     """Estimates each error as ‖Tz − z‖/σ, with the least secant slope σ of the last windows.
 
-    A point has converged if that is small at the end of two windows in a row, and the gaps to the
+    A point has converged if that is small, the residual is far smaller still, and the gaps to the
     sets, which the residual bounds, are too narrow for the duals to move x.
     """
 
     def __init__(self, T: BatchIteration, X0: Array, tolerance: Tolerance) -> None:
         self._T, self._tolerance, self._start = T, tolerance, stacks.norms(T.layout, X0)
         self._slopes = np.ones((len(X0), REMEMBERED))
-        self._passed, self._has_anchor = np.zeros((2, len(X0)), bool)
+        self._has_anchor = np.zeros(len(X0), bool)
         self._z = self._move = T.lift(X0)
         self._residuals = np.zeros(len(X0))
 
     def reset(self, rows: Array) -> None:
-        self._has_anchor[rows] = self._passed[rows] = False
+        self._has_anchor[rows] = False
 
     def start(self, rows: Array, X0: Array) -> None:
         self._start[rows], self._slopes[rows] = stacks.norms(self._T.layout, X0), 1.0
@@ -133,16 +136,18 @@ class _Monitor:
 
         # Piecewise linear problems end abruptly, after phases with no slope at all.
         sigma = np.where(relative <= floor, self._slopes[:, -1], self._slopes.min(axis=1))
+        if T.has_step:  # the distance to x₀ shows in the residual only times the step
+            sigma = np.minimum(sigma, steps)
         errors = np.maximum(relative, tolerance.noise / 2) / sigma
         duals = (extent / scale + len(T.called)) / (steps if T.has_step else np.inf)
         errors = np.maximum(errors, duals * relative / SLACK**0.5)
-        passes = (relative <= np.maximum(tolerance.small, floor)) & (errors <= tolerance.aim)
+        passes = (relative <= np.maximum(tolerance.aim * _ANGLE, floor)) & (errors <= tolerance.aim)
         is_spent = (relative <= floor) | (self._has_anchor & ~shows & ~has_fallen)
-        converged = (passes & self._passed) | (is_spent & (OVERRATED * errors <= tolerance.limit))
+        converged = passes | (is_spent & (OVERRATED * errors <= tolerance.limit))
         is_lost = ~(residuals < np.inf) | (scale > _LARGEST)
         tiny = np.flatnonzero(scale < _LEAST)
         is_lost[tiny] = Z[tiny].any(axis=1) | move[tiny].any(axis=1)
-        self._passed, self._has_anchor = passes, np.ones_like(passes)
+        self._has_anchor = np.ones_like(passes)
         return np.where(converged & ~is_lost, errors, np.inf), converged | is_spent | is_lost
 
 

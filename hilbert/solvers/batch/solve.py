@@ -14,7 +14,7 @@ import numpy as np
 from ...arguments import Array
 from ...errors import SolverError, failure
 from ...problems.problem import Sum
-from ...progress import Progress, at
+from ...progress import Progress, at, default_rtol
 from ...result import Origin, Result, State, Status
 from ...spaces.points import as_stack
 from ..options import Options
@@ -54,7 +54,9 @@ class _Batch:
     def __init__(self, members: Sum, X0: Any, options: Options) -> None:
         self._X, self._layout = as_stack(X0, members.space, members.is_complex)
         self._members, self._like, self._options = members, X0, options
-        self._origin = Origin("batch", zlib.crc32(self._X.reshape(-1).data))
+        rtol = default_rtol(self._X.dtype) if options.rtol is None else float(options.rtol)
+        checksum = zlib.crc32(self._X.reshape(-1).data, zlib.crc32(repr(self._X.shape).encode()))
+        self._origin = Origin("batch", checksum, (rtol, zlib.crc32(repr(members.labels).encode())))
         self._statuses = np.empty(len(self._X), object)
         self._is_open = np.ones(len(self._X), bool)
         self._history = np.zeros(0)
@@ -67,9 +69,11 @@ class _Batch:
             self._resume(options.restart)
 
     def _resume(self, earlier: Result) -> None:
-        if origin_of(earlier) != self._origin or earlier.statuses is None:
+        old, new = origin_of(earlier), self._origin
+        if old is None or old.checksum != new.checksum or earlier.statuses is None:
             raise ValueError("restart must come from a batch with the same x0")
-        if not self._options.duals:
+        serves = old.request[0] <= new.request[0] and old.request[1] == new.request[1]
+        if serves and not self._options.duals:
             kept = np.flatnonzero(earlier.statuses == Status.CONVERGED)
             X = as_stack(earlier.x, self._members.space, self._members.is_complex)[0]
             self._finish(kept, X[kept], Status.CONVERGED, earlier.method)
@@ -141,6 +145,7 @@ class _Batch:
         state = State(self._reports, None, self._layout.export(X, self._like), residual)
         self._reports += 1
         if (answer := callback(state)) is True or answer is np.True_:
+            self._X = X
             raise _Stop
 
     def result(self, unfinished: Status) -> Result:
