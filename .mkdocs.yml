@@ -6,6 +6,7 @@ nav:
   - Getting started: index.md
   - Choosing a method: choosing.md
   - Large sparse and matrix-free problems: sparse.md
+  - What you can pass: inputs.md
   - Several unknowns: unknowns.md
   - Many points: batches.md
   - Your own resolvent: resolvents.md

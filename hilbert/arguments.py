@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import importlib
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Mapping
+from decimal import Decimal
 from types import ModuleType
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -31,16 +35,20 @@ def has_names(value: Any) -> TypeGuard[Mapping[str, Any]]:
     return isinstance(value, Mapping) and not hasattr(value, "shape")
 
 
-def as_array(value: Any, name: str, *, finite: bool | None = True) -> Array:
-    """Return a floating-point copy. Unless `finite`, it may be infinite; with None, NaN too."""
-    if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
-        raise ValueError(f"{name} has masked entries; fill or remove them")
+def as_array(value: Any, name: str, *, finite: bool | None = True, gap: Any = None) -> Array:
+    """Return a floating-point copy. Unless `finite`, it may be infinite; with None, NaN too.
+
+    `gap` stands for each None in it.
+    """
     if has_names(value):
         raise TypeError(f"{name} must be an array, not a dict; for one unknown use on(name, …)")
+    plain = _plain(value, name)
     try:
-        array = np.asarray(value)
+        array = np.asarray(plain)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
+    if array.dtype == object:
+        array = _of_objects(array, name, gap)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
     array = np.array(array, dtype=floating(array.dtype), order="C")
@@ -49,20 +57,46 @@ def as_array(value: Any, name: str, *, finite: bool | None = True) -> Array:
     return array
 
 
-def real(value: Any, name: str) -> float:
-    """Return `value` as a finite float."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+def _plain(value: Any, name: str) -> Any:
+    """Make sparse arrays dense and refuse masked entries, also inside lists."""
+    if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
+        raise ValueError(f"{name} has masked entries; fill or remove them")
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
+        return [_plain(item, name) for item in value]
+    return value.toarray() if sp.issparse(value) else value
+
+
+def _of_objects(array: Array, name: str, gap: Any) -> Array:
+    """Convert numbers of mixed types, as in a frame with dummy or nullable columns."""
+    entries = [gap if entry is None else entry for entry in array.flat]
+    kinds = set(map(type, entries))
+    if array.ndim and any(kind.__name__ in ("NoneType", "NAType") for kind in kinds):
+        raise ValueError(f"{name} has missing entries; fill or remove them")
+    if not all(issubclass(kind, numbers.Number | np.bool_) for kind in kinds):
+        return array
+    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    return np.array(entries, complex if is_complex else float).reshape(array.shape)
+
+
+def _scalar(value: Any, name: str) -> Any:
+    """Return the number in an array with no axes, and anything else as it is."""
+    has_no_axes = getattr(value, "shape", None) == () and hasattr(value, "item")
+    return _plain(value, name).item() if has_no_axes else value
+
+
+def real(value: Any, name: str, *, or_infinite: bool = False) -> float:
+    """Return `value` as a finite float, or as +∞ if that is allowed."""
+    value = _scalar(value, name)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
         raise TypeError(f"{name} must be a real number, not {value!r}")
-    if not math.isfinite(value):
+    if not (math.isfinite(value) or (or_infinite and value == math.inf)):
         raise ValueError(f"{name} must be finite, not {value}")
     return float(value)
 
 
-def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+def positive(value: Any, name: str, *, or_zero: bool = False, or_infinite: bool = False) -> float:
     """Return `value` as a finite float above zero."""
-    number = real(value, name)
+    number = real(value, name, or_infinite=or_infinite)
     if number < 0 or (number == 0 and not or_zero):
         raise ValueError(f"{name} must be {'at least 0' if or_zero else 'positive'}, not {value}")
     return number
@@ -70,6 +104,7 @@ def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
 
 def count(value: Any, name: str, least: int = 0) -> int:
     """Return `value` as an integer of at least `least`."""
+    value = _scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:
@@ -101,6 +136,15 @@ def optional(module: str, extra: str) -> ModuleType:
             f"this feature needs {module.partition('.')[0]}: in the hilbert checkout, "
             f'run pip install ".[{extra}]" (the extra hilbert[{extra}])'
         ) from error
+
+
+def warn(message: str) -> None:
+    """Give a warning at the user's own line."""
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def describe(value: Any) -> str:

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from .arguments import as_array, optional
 from .spaces.distributed import Distributed, Ranks
 
@@ -21,9 +23,10 @@ def from_local_parts(local: Any, comm: Any = None) -> Any:
     Parameters
     ----------
     local : array_like
-        The parts are joined along the first axis, in the order of the ranks.
+        The parts are joined along the first axis, in the order of the ranks. They get one dtype.
     comm : mpi4py.MPI.Comm, optional
         All ranks by default. Every one of them must make this call.
     """
     ranks = Ranks(comm)
-    return ranks.join(ranks.collectively(lambda: as_array(local, "local", finite=False)))
+    part = ranks.collectively(lambda: as_array(local, "local", finite=False))
+    return ranks.join(ranks.alike(np.atleast_1d(part)))

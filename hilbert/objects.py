@@ -1,6 +1,6 @@
 """Classes that users extend: where the library keeps its state, and which hooks still hold.
 
-That state sits under two reserved keys, so every other private name is the subclass's own.
+That state sits under reserved keys, so every other private name is the subclass's own.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import Any
 
 from .numerics.cache import Cache
 
-RECIPE, CACHE = "_hilbert_recipe", "_hilbert_cache"
+RECIPE, CACHE, INDEXES = "_hilbert_recipe", "_hilbert_cache", "_hilbert_indexes"
 
 # Each gives a recipe to an object that was stored in an earlier format.
 UPGRADES: list[Callable[[Any], None]] = []
@@ -52,7 +52,7 @@ def cache_of(item: object) -> Cache:
 def owner(item: object, name: str) -> Any:
     """Return the instance or class that defines an attribute, or None."""
     places = item.__mro__ if isinstance(item, type) else (item, *type(item).__mro__)
-    return next((place for place in places if name in vars(place)), None)
+    return next((place for place in places if name in getattr(place, "__dict__", ())), None)
 
 
 def still_holds(item: object, hook: str, *methods: str) -> bool:

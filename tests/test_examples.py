@@ -1,6 +1,7 @@
 """Every example at a small size. Those that can check themselves exit non-zero on a mismatch."""
 
 import gzip
+import os
 import re
 import subprocess
 import sys
@@ -22,6 +23,7 @@ def run(*arguments, folder):
     done = subprocess.run(
         [sys.executable, "-W", "error::RuntimeWarning", *map(str, arguments)],
         cwd=folder, capture_output=True, text=True, timeout=600,
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"}, encoding="cp1252",  # as in a Windows pipe
     )  # fmt: skip
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -73,7 +73,8 @@ def _calibrated(rows: Rows, preconditioner: Any, layout: Layout, dtype: Any) -> 
     elif callable(preconditioner) and not is_operator(preconditioner):
 
         def call(r: Array) -> Array:
-            output = as_array(preconditioner(r), "the preconditioner's result").ravel()
+            name = "the preconditioner's result"
+            output = layout.collectively(lambda: as_array(preconditioner(r), name).ravel())
             probes.check_size(output, r.size, layout, "the preconditioner's result and the rows")
             return output
 

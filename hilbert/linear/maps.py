@@ -14,6 +14,7 @@ from ..arguments import Array, Map
 from ..numerics import matrices
 from ..numerics.foreign import Products
 from ..numerics.matrices import Matrix
+from ..numerics.vectors import gaussian, is_nearly_real, seeded
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, is_euclidean, is_serial
 from ..spaces.names import Named
@@ -35,10 +36,22 @@ class LinearMap:
     dimsd: tuple[int, ...]
     clinear: bool = True  # False if it is linear only over the reals
 
-    @property
-    def is_complex(self) -> bool:
-        """Whether it makes real points complex."""
-        return self.clinear and self.dtype.kind == "c"
+    def is_complex(self, b: Array | None = None) -> bool:
+        """Tell whether it makes real points complex, when its image is to be near b.
+
+        A map that is linear only over the reals may have a real side, which a product shows.
+        """
+        wants_complex = b is not None and b.dtype.kind == "c"
+        if self.clinear:
+            return self.dtype.kind == "c" or wants_complex
+        if not is_serial(self.domain):
+            return False
+        image = self.forward(gaussian(seeded(), self.shape[1], float))
+        y = gaussian(seeded(1), image.size, complex if wants_complex else image.dtype)
+        try:
+            return not is_nearly_real(self.backward(y))
+        except ValueError:  # it has no adjoint, so it must be square
+            return not is_nearly_real(image)
 
     def check_domain(self, layout: Layout) -> None:
         """Raise unless the map acts on vectors of this size."""

@@ -11,26 +11,29 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import scipy.sparse.linalg as spla
 
+from .. import indexes
 from ..arguments import Array, Map, as_array, count, floating, has_names
 from ..numerics import matrices
 from ..numerics.foreign import Products, is_operator, stored_matrix
-from ..objects import Constructed, construct, insides_of, recipe_of, still_holds
+from ..objects import INDEXES, Constructed, cache_of, construct, insides_of, recipe_of, still_holds
 from ..spaces import metric
 from ..spaces.base import EUCLIDEAN, Space
-from ..spaces.distributed import Distributed, DistributedProducts
+from ..spaces.distributed import Distributed, DistributedProducts, communicator_of
 from ..spaces.layout import is_serial
 from ..spaces.names import Named, as_name, as_space, check_known, united
 from . import blocks, maps, probes
 from .maps import LinearMap
 
 
-class LinearOperator(ABC):
+class LinearOperator(spla.LinearOperator, ABC):  # type: ignore[misc]
     """A linear map A: X → Y, known by its products.
 
     A subclass calls this constructor and defines ``_matvec(x)`` = Ax and ``_rmatvec(y)`` = Aᴴy on
     flat vectors, as in SciPy and PyLops, and `as_matrix` if it can. ``A @ x`` applies the map, and
-    ``A @ B``, ``A + B`` and ``c * A`` build new ones. SciPy's and PyLops's solvers accept them.
+    ``A @ B``, ``A + B`` and ``c * A`` build new ones. SciPy's and PyLops's solvers accept them;
+    outside Euclidean spaces, give PyLops `to_pylops`, since it takes `H` for Aᴴ.
 
     Parameters
     ----------
@@ -44,6 +47,7 @@ class LinearOperator(ABC):
 
     ndim = 2
     clinear = True
+    explicit = False  # PyLops's solvers ask this
     __array_ufunc__ = None  # makes NumPy leave ``array @ A`` and ``scalar * A`` to this class
 
     def __init__(
@@ -54,8 +58,7 @@ class LinearOperator(ABC):
         codomain: Space | None = None,
     ) -> None:
         rows, columns = shape
-        self.shape = (count(rows, "shape[0]"), count(columns, "shape[1]"))
-        self.dtype = floating(dtype)
+        super().__init__(floating(dtype), (count(rows, "shape[0]"), count(columns, "shape[1]")))
         self.domain, self.codomain = as_space(domain, "domain"), as_space(codomain, "codomain")
         self.dims: tuple[int, ...] = (self.shape[1],)
         self.dimsd: tuple[int, ...] = (self.shape[0],)
@@ -86,6 +89,24 @@ class LinearOperator(ABC):
     def H(self) -> LinearOperator:
         """The adjoint A* = M_X⁻¹AᴴM_Y, for which ⟨Ax, y⟩_Y = ⟨x, A*y⟩_X."""
         return adjoint(self)
+
+    def adjoint(self) -> LinearOperator:
+        """Return `H`."""
+        return self.H
+
+    def dot(self, other: Any) -> Any:
+        """Return ``self @ other``."""
+        return self @ other
+
+    __call__ = dot
+
+    def eigs(self, *arguments: Any, **options: Any) -> Any:
+        """Return what PyLops's `eigs` does; its solvers call this."""
+        return self.to_pylops().eigs(*arguments, **options)
+
+    def apply_columns(self, columns: Any) -> Any:
+        """Return what PyLops's `apply_columns` does; its solvers call this."""
+        return self.to_pylops().apply_columns(columns)
 
     def to_pylops(self) -> Any:
         """Return the map as a PyLops operator, for use in PyLops's own algebra."""
@@ -134,7 +155,7 @@ class LinearOperator(ABC):
     def __repr__(self) -> str:
         return (
             f"<{self.shape[0]}×{self.shape[1]} LinearOperator of {self.dtype}, "
-            f"{self.domain!r} → {self.codomain!r}>"
+            f"{self.domain!r} -> {self.codomain!r}>"
         )
 
 
@@ -160,8 +181,7 @@ def _product(
 ) -> Array:
     if not is_serial(A.domain, x):
         raise TypeError("apply the pylops-mpi operator itself to a distributed vector")
-    x = np.asarray(x)
-    x, size = x.astype(floating(x.dtype), copy=False), int(np.prod(dims))
+    x, size = as_array(x, "the operator's argument", finite=None), int(np.prod(dims))
     if x.ndim == 2 and x.shape[0] == size and x.shape != dims:
         y = np.column_stack([apply(np.ascontiguousarray(column)) for column in x.T])
     elif x.size == size:
@@ -178,7 +198,9 @@ def as_map(A: LinearOperator) -> LinearMap:
         shapes = {"dims": A.dims, "dimsd": A.dimsd, "clinear": A.clinear}
         return replace(insides_of(A), domain=A.domain, codomain=A.codomain, **shapes)
     own = SimpleNamespace(matvec=A._matvec, rmatvec=A._rmatvec)  # noqa: SLF001, SciPy's names
-    free = maps.applied(Products(A, type(A).__name__, own), A.domain, A.codomain)
+    free = maps.applied(
+        Products(A, type(A).__name__, own).with_true_dtype(cache_of(A)), A.domain, A.codomain
+    )
 
     def checked() -> matrices.Matrix | None:
         if (matrix := A.as_matrix()) is None or not A.clinear:
@@ -241,8 +263,12 @@ def adapt_blocks(A: Any, name: str, domain: Any = None, codomain: Any = None) ->
     parts |= {key: blocks.multiple(c, model) for key, c in given.items() if key not in parts}
     stated: Any = spaces
     X = Named(stated, {key: part.shape[1] for key, part in parts.items()}, [frozenset(parts)])
-    return _Built(
-        blocks.side_by_side(parts, X, Y, dimsd), aslinearoperator, given, Named(stated), Y
+    whole = blocks.side_by_side(parts, X, Y, dimsd)
+    sides = {key: _sides(part) for key, part in given.items() if is_operator(part)}
+    return _indexed(
+        _Built(whole, aslinearoperator, given, Named(stated), Y),
+        [index for rows, _ in sides.values() for index in rows],
+        [index for key, (_, columns) in sides.items() for index in indexes.of_block(key, columns)],
     )
 
 
@@ -250,26 +276,42 @@ def adapt(
     A: Any, name: str, domain: Space | None = None, codomain: Space | None = None
 ) -> LinearOperator:
     """Do `aslinearoperator` for an argument called `name`."""
+    sides = indexes.rows_and_columns(A, name)
     if isinstance(A, LinearOperator):
         own = as_map(A)
     elif is_operator(A) and not is_serial(A):
-        space = Distributed(A.base_comm)
+        space = Distributed(communicator_of(A))
         own = maps.applied(DistributedProducts(A, name), space, space)
     elif is_operator(A) and stored_matrix(A) is None:
-        own = maps.applied(Products(A, name), EUCLIDEAN, EUCLIDEAN)
+        own = maps.applied(Products(A, name).with_true_dtype(), EUCLIDEAN, EUCLIDEAN)
     elif has_names(A):
         raise TypeError(f"{name} cannot be a dict of maps; for one unknown use on(name, …)")
     elif callable(A) and not is_operator(A):
         raise TypeError(f"{name} must be a matrix or an operator; wrap a function in one first")
     else:
+        shapes = {
+            k: tuple(getattr(A, k)) for k in ("dims", "dimsd") if is_operator(A) and hasattr(A, k)
+        }
         A = matrices.as_matrix(stored_matrix(A) if is_operator(A) else A, name)
-        own = maps.stored(A)
+        own = replace(maps.stored(A), **shapes)  # type: ignore[arg-type]
     X, Y = _agreed(own.domain, domain, name), _agreed(own.codomain, codomain, name)
     metric.shown(Y, own.shape[0])
     metric.shown(X, own.shape[1])
     if isinstance(A, LinearOperator) and X is own.domain and Y is own.codomain:
         return A
-    return _Built(replace(own, domain=X, codomain=Y), aslinearoperator, A, X, Y)
+    return _indexed(_Built(replace(own, domain=X, codomain=Y), aslinearoperator, A, X, Y), *sides)
+
+
+def _indexed(A: _Built, rows: list[indexes.Index], columns: list[indexes.Index]) -> LinearOperator:
+    if rows or columns:
+        indexes.check(rows)
+        indexes.check(columns)
+        setattr(A, INDEXES, (rows, columns))
+    return A
+
+
+def _sides(A: LinearOperator) -> tuple[list[indexes.Index], list[indexes.Index]]:
+    return indexes.rows_and_columns(A, "")
 
 
 def _agreed(own: Space, asked: Space | None, name: str) -> Space:
@@ -290,14 +332,16 @@ def adjoint(A: LinearOperator) -> LinearOperator:
     """Return A*."""
     if isinstance(A, _Built) and recipe_of(A).func is adjoint:
         return recipe_of(A).args[0]
-    return _Built(maps.adjoint(as_map(A)), adjoint, A)
+    return _indexed(_Built(maps.adjoint(as_map(A)), adjoint, A), *_sides(A)[::-1])
 
 
 def compose(A: LinearOperator, B: LinearOperator) -> LinearOperator:
     """Return AB."""
     if A.shape[1] != B.shape[0] or A.domain != B.codomain:
         raise ValueError(f"cannot compose {A!r} with {B!r}")
-    return _Built(maps.composition(as_map(A), as_map(B)), compose, A, B)
+    (rows, left), (right, columns) = _sides(A), _sides(B)
+    indexes.check(left + right)
+    return _indexed(_Built(maps.composition(as_map(A), as_map(B)), compose, A, B), rows, columns)
 
 
 def combine(factors: list[complex], terms: list[Any]) -> LinearOperator:
@@ -309,7 +353,8 @@ def combine(factors: list[complex], terms: list[Any]) -> LinearOperator:
             raise ValueError(f"cannot add {terms[0]!r} and {A!r}")
     if not np.isfinite(factors).all():
         raise ValueError("an operator's factor must be finite")
-    return _Built(maps.combination(factors, list(map(as_map, terms))), combine, factors, terms)
+    total = _Built(maps.combination(factors, list(map(as_map, terms))), combine, factors, terms)
+    return _indexed(total, *([i for A in terms for i in _sides(A)[side]] for side in (0, 1)))
 
 
 def vstack(operators: list[Any]) -> LinearOperator:
@@ -324,13 +369,15 @@ def vstack(operators: list[Any]) -> LinearOperator:
     rows = [adapt_blocks(A, label) for label, A in labelled.items()]
     if not rows:
         raise ValueError("operators is empty; pass at least one")
+    columns = [index for A in rows for index in _sides(A)[1]]
     if all(isinstance(A.domain, Named) for A in rows):
         X = united([A.domain for A in rows], list(labelled))
-        return _Built(maps.stack([blocks.widened(as_map(A), X) for A in rows]), vstack, rows)
+        whole = maps.stack([blocks.widened(as_map(A), X) for A in rows])
+        return _indexed(_Built(whole, vstack, rows), [], columns)
     first = rows[0]
     for position, block in enumerate(rows):
         if block.shape[1] != first.shape[1] or block.domain != first.domain:
             raise ValueError(f"operators[{position}] is {block!r}, but the first is {first!r}")
     if not is_serial(first.domain):
         raise TypeError("pass distributed operators as separate sets, or stack them in pylops-mpi")
-    return _Built(maps.stack(list(map(as_map, rows))), vstack, rows)
+    return _indexed(_Built(maps.stack(list(map(as_map, rows))), vstack, rows), [], columns)

@@ -9,9 +9,12 @@ import numpy as np
 
 from ..arguments import Array, Map
 from ..numerics import matrices
+from ..numerics.definite import PRINTED, is_semidefinite
+from ..numerics.foreign import DOUBLE_AT_MOST
 from ..numerics.lanczos import ritz_range
-from ..numerics.vectors import double, epsilon, gaussian, seeded
+from ..numerics.vectors import epsilon, gaussian, seeded
 from ..progress import EPS
+from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
 from .gram_schmidt import orthogonalise
 from .maps import LinearMap
@@ -27,7 +30,9 @@ _NOT_ROUNDING = 1e-4
 # be zero, so it takes this many samples to tell.
 _FAINT, _ERROR_SAMPLES = 1e4, 24
 # Krylov steps that find a clearly negative direction, at the cost of a short solve.
-_SYMMETRIC_STEPS, _GENERAL_STEPS = 30, 20
+_SYMMETRIC_STEPS, _GENERAL_STEPS = 60, 20
+# Up to this order, a product with each unit vector costs no more than that.
+_TABULATED = 100
 
 
 class Defect(ValueError):
@@ -105,10 +110,13 @@ def verify_adjoint(
         raise _defect(f"{message}{right:.9g}", x=x, y=y)
 
 
-def verify(A: LinearMap, layout: Layout) -> None:
-    """Check the linearity and the adjoint of an operator that is not stored."""
-    if A.matrix() is None:
-        verify_adjoint(A, layout, adjoint_rtol(rounding(A, layout)[0]))
+def verify(A: LinearMap, layout: Layout) -> float:
+    """Check the linearity and the adjoint of an operator that is not stored; return its noise."""
+    if A.matrix() is not None:
+        return 0.0
+    noise = rounding(A, layout)[0]
+    verify_adjoint(A, layout, adjoint_rtol(noise))
+    return noise if noise > DOUBLE_AT_MOST else 0.0
 
 
 def row_scales(A: LinearMap, layout: Layout, noise: float, defect: Array) -> Array:
@@ -127,7 +135,7 @@ def row_scales(A: LinearMap, layout: Layout, noise: float, defect: Array) -> Arr
     for _ in range(_ERROR_SAMPLES if layout.total(faint.any()) else 0):
         probe = gaussian(rng, size, layout.dtype)
         defect = np.maximum(defect, np.abs(A.forward(1.3 * probe) - 1.3 * A.forward(probe)))
-    least = np.min(spread) * math.sqrt(_PROBES / 3)
+    least = np.min(spread, initial=np.inf) * math.sqrt(_PROBES / 3)
     sound = (norms > 0) & (defect * least <= _FAINT * noise * norms)
     logs = np.log(norms[sound])
     rows, first, second = layout.total(np.array([logs.size, logs.sum(), np.square(logs).sum()]))
@@ -175,47 +183,49 @@ def top_eigenvalue(apply: Map, layout: Layout, steps: int | None = None) -> floa
     return top_eigenvalue(apply, layout, steps) / (1 - shortfall)
 
 
-def symmetric_range(A: LinearMap) -> tuple[float, float]:
-    """Return the ends of a Hermitian map's spectrum: exact if it is small, else from inside.
+def is_monotone(A: LinearMap, is_hermitian: bool, noise: float) -> bool:
+    """Tell whether ⟨Ax, x⟩ ≥ 0, in the Euclidean sense if A is Hermitian, up to rounding errors.
 
-    A matrix is first scaled to a unit diagonal, so that a large entry hides no negative direction.
-    """
-    size, matrix, apply = A.shape[0], A.matrix(), A.forward
-    if matrix is not None and size:
-        entries = matrix.diagonal().real.astype(float)
-        rounding = 100 * epsilon(A.dtype) * float(abs(matrix).max()) or 1.0
-        if entries.min() < -rounding / 2:
-            return -1.0, 1.0
-        root = (entries + rounding) ** -0.5
-        matrix = matrices.scaled(double(matrix), root, root) + matrices.diagonal(rounding * root**2)
-        apply = matrix.__matmul__
-        if size**2 <= matrices.SMALL:
-            values = np.linalg.eigvalsh(matrices.dense(matrix))
-            return float(values[0]), float(values[-1])
-    start = gaussian(seeded(), size, np.result_type(A.dtype, float))
-    return ritz_range(apply, start, _SYMMETRIC_STEPS)
-
-
-def numerical_range(A: LinearMap) -> tuple[float, float]:
-    """Return the least ⟨Ax, x⟩/‖x‖² found, and the size of A, without needing an adjoint.
-
-    The search covers a Krylov subspace, and all of the space for a small Euclidean matrix.
+    The answer is exact for a matrix with a cheap factor and for a small operator. For others, a
+    Krylov subspace is searched in units in which the rows have equal lengths.
     """
     size, matrix = A.shape[0], A.matrix()
-    layout = Layout(A.domain, (size,), A.dtype).double()
-    if matrix is not None and layout.is_euclidean and size**2 <= matrices.SMALL:
-        compressed = double(matrices.dense(matrix))
+    layout = Layout(EUCLIDEAN if is_hermitian else A.domain, (size,), A.dtype).double()
+    if matrix is None and A.clinear and 0 < size <= _TABULATED:
+        matrix = np.column_stack([A.forward(unit) for unit in np.eye(size)])
+        matrix = (
+            matrix.astype(np.result_type(np.float32, 1j if A.dtype.kind == "c" else 1))
+            if noise
+            else matrix
+        )
+    if matrix is not None and layout.matrix is not None:
+        return is_semidefinite(matrix if layout.is_euclidean else layout.matrix @ matrix)
+    if not A.clinear:
+        layout = layout.astype(complex if A.is_complex() else float)
+    if is_hermitian:
+        squares = row_squares(A, layout)
+        root = np.maximum(squares, max(noise, EPS) * squares.max(initial=0.0) or 1.0) ** -0.25
+        (start,) = layout.random(1)
+        low, high = ritz_range(
+            lambda x: root * in_field(A.forward(root * x), x.dtype), start, _SYMMETRIC_STEPS
+        )
     else:
-        basis, images = np.empty((2, min(size, _GENERAL_STEPS), size), layout.dtype)
-        vector, rank = layout.random(1)[0], 0
-        while rank < len(basis):
-            column = orthogonalise(layout, basis[:rank], vector)
-            if column[-1] <= EPS**0.5 * np.linalg.norm(column):
-                break
-            basis[rank] = vector / column[-1]
-            vector = images[rank] = A.forward(basis[rank])
-            rank += 1
-        compressed = np.array([layout.inners(basis[:rank], image) for image in images[:rank]])
+        low, high = _numerical_range(A, layout)
+    return low >= -max(PRINTED, 100 * noise, 100 * epsilon(A.dtype)) * max(high, -low)
+
+
+def _numerical_range(A: LinearMap, layout: Layout) -> tuple[float, float]:
+    """Return the least ⟨Ax, x⟩/‖x‖² in a Krylov subspace, and the size of A, with no adjoint."""
+    basis, images = np.empty((2, min(layout.size, _GENERAL_STEPS), layout.size), layout.dtype)
+    vector, rank = layout.random(1)[0], 0
+    while rank < len(basis):
+        column = orthogonalise(layout, basis[:rank], vector)
+        if column[-1] <= EPS**0.5 * np.linalg.norm(column):
+            break
+        basis[rank] = vector / column[-1]
+        vector = images[rank] = in_field(A.forward(basis[rank]), layout.dtype)
+        rank += 1
+    compressed = np.array([layout.inners(basis[:rank], image) for image in images[:rank]])
     low = np.linalg.eigvalsh((compressed + compressed.conj().T) / 2).min(initial=0.0)
     return float(low), float(np.linalg.norm(compressed))
 

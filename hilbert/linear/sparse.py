@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -77,7 +78,7 @@ class SparseRows:
         self._rows = self._directions
         if self._metric is not None and normals:
             self._rows = self._directions @ self._metric
-        self._last_resort = False
+        self._last_resort, self._lock = False, threading.Lock()
         self._sound: bool | None = None
 
     @cached_property
@@ -198,18 +199,22 @@ class SparseRows:
         return -image if target is None else target - image
 
     def _solve(self, x: Array, target: Array | None) -> tuple[Array, float, float]:
-        y, error, level = self._refine(self._factor, x, target)
-        explained = 8 * self._precision * self._rounding
-        if level > explained and self._sound is None:
-            probe = gaussian(seeded(), x.size, x.dtype)
-            self._sound = self._refine(self._factor, probe, None)[2] <= explained
-        if level > explained and not self._sound and not self._last_resort:
-            self._factor = self._saddle_factor(self._augmented(_WEIGHT, _SHIFT), _WEIGHT, factor.lu)
-            self._last_resort, self._sound = True, None
-            return self._solve(x, target)
+        used, explained = self._factor, 8 * self._precision * self._rounding
+        y, error, level = self._refine(used, x, target)
         if level <= explained:
             return y, error, 0.0
-        return (y, error, level) if self._sound and target is not None else (y, math.inf, 0.0)
+        with self._lock:
+            if self._factor is used and self._sound is None:
+                probe = gaussian(seeded(), x.size, x.dtype)
+                self._sound = self._refine(used, probe, None)[2] <= explained
+            if self._factor is used and not (self._sound or self._last_resort):
+                system = self._augmented(_WEIGHT, _SHIFT)
+                self._factor = self._saddle_factor(system, _WEIGHT, factor.lu)
+                self._last_resort, self._sound = True, None
+            is_current, is_sound = self._factor is used, self._sound
+        if not is_current:
+            return self._solve(x, target)
+        return (y, error, level) if is_sound and target is not None else (y, math.inf, 0.0)
 
     def _refine(
         self, solver: _Factor, x: Array, target: Array | None

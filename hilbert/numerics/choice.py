@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Generic, TypeVar
@@ -31,7 +32,7 @@ class Choice(Generic[Factor]):
     ) -> None:
         self._cost, self._factorise = cache(estimate), factorise
         self.factor: Factor | None = None
-        self._exhausted = False
+        self._exhausted, self._lock = False, threading.Lock()
         self._factor_if(lambda: not costly() and self._cost().cheap)
 
     def switch(self, failed: bool, iterations: int = 0, nonzeros: int = 0) -> bool:
@@ -47,7 +48,8 @@ class Choice(Generic[Factor]):
 
     def _factor_if(self, pays: Callable[[], bool]) -> None:
         try:
-            if self.factor is None and not self._exhausted and pays():
-                self.factor = self._factorise()
+            with self._lock:
+                if self.factor is None and not self._exhausted and pays():
+                    self.factor = self._factorise()
         except MemoryError:
             self.abandon()

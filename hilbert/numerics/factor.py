@@ -19,6 +19,8 @@ from scipy.sparse.linalg import splu
 from ..arguments import Array, Map
 from .cache import Cache
 from .matrices import Matrix
+from .owned import Owned
+from .threads import filtering_warnings
 from .vectors import by_parts, double
 
 # Below this order SuperLU is as fast as CHOLMOD and needs no import.
@@ -60,8 +62,11 @@ def lu(matrix: Matrix) -> Map:
     matrix = double(matrix)
     if sp.issparse(matrix):
         return _any_field(matrix, _solve_of(_superlu(matrix)))
-    factor = scipy.linalg.lu_factor(matrix, check_finite=False)
-    return _any_field(matrix, partial(scipy.linalg.lu_solve, factor, check_finite=False))
+    factor, pivots = scipy.linalg.lu_factor(matrix, check_finite=False)
+    # SciPy changes the pivots during a solve, so threads cannot share them.
+    return _any_field(
+        matrix, lambda b: scipy.linalg.lu_solve((factor, pivots.copy()), b, check_finite=False)
+    )
 
 
 def saddle(matrix: Matrix) -> Map:
@@ -96,9 +101,8 @@ def _superlu(matrix: Matrix, **options: Any) -> Any:
     try:
         # With relaxed supernodes, a matrix in a banded order can take a hundred times longer.
         # Narrow panels save up to a third of the time, since most supernodes are narrow too.
-        return splu(
-            matrix, relax=1, panel_size=2 if matrix.shape[0] < _WIDER_FROM else 6, **options
-        )
+        panel = 2 if matrix.shape[0] < _WIDER_FROM else 6
+        return Owned(partial(splu, matrix, relax=1, panel_size=panel, **options))
     except (RuntimeError, SystemError) as error:
         # SuperLU reports exhausted memory in several wordings, and singularity in one.
         kind = np.linalg.LinAlgError if "singular" in str(error) else MemoryError
@@ -145,7 +149,7 @@ def _sparse_cholesky(least_pivot: float | None, order: Cache | None, matrix: Mat
         _check_pivots(factor.U.diagonal() * on_diagonal.all(), least_pivot)
         return _solve_of(factor)
     try:
-        with warnings.catch_warnings():
+        with filtering_warnings():
             warnings.simplefilter("ignore", library.CholmodWarning)
             # The default also tries METIS, which takes longer than the whole factorisation.
             columns = sp.csc_matrix(matrix)

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, floating
-from .vectors import all_finite, by_parts, double
+from ..arguments import Array, Map, floating
+from .cache import Cache
+from .vectors import all_finite, by_parts, double, gaussian, is_nearly_real, seeded
+
+_PRODUCTS = {f"{a}{b}{c}" for a in ("", "_") for b in ("", "r") for c in ("matvec", "matmat")}
+# The rounding errors of a product lie between these in single precision, and below in double.
+DOUBLE_AT_MOST, _SINGLE_AT_MOST = 1e-11, 1e-4
 
 
 def is_operator(value: object) -> bool:
@@ -17,11 +23,27 @@ def is_operator(value: object) -> bool:
 
 
 def stored_matrix(operator: Any) -> Any:
-    """Return the matrix behind a plain PyLops `MatrixMult` or SciPy wrapper, or None."""
-    if type(operator).__name__ not in ("MatrixMult", "MatrixLinearOperator"):
+    """Return the matrix behind PyLops's `MatrixMult` or SciPy's wrapper, if that is all it does."""
+    kinds = {kind.__name__ for kind in type(operator).__mro__ if _is_library(kind)}
+    if not kinds & {"MatrixMult", "MatrixLinearOperator"}:
+        return None
+    own = [place for place in (operator, *type(operator).__mro__) if not _is_library(place)]
+    if any(_PRODUCTS & vars(place).keys() for place in own):
         return None
     matrix = getattr(operator, "A", None)
     return matrix if getattr(matrix, "shape", None) == tuple(operator.shape) else None
+
+
+def _is_library(kind: Any) -> bool:
+    return isinstance(kind, type) and kind.__module__.startswith(("pylops.", "scipy."))
+
+
+def noise_of(apply: Map, size: int, dtype: Any = float) -> float:
+    """Return the relative error of a product, or 0 if it is that of double precision."""
+    x = gaussian(seeded(), size, np.result_type(dtype, float))
+    image = 1.3 * apply(x)
+    defect, length = (float(np.linalg.norm(v)) for v in (apply(1.3 * x) - image, image))
+    return defect / length if DOUBLE_AT_MOST * length < defect < _SINGLE_AT_MOST * length else 0.0
 
 
 class Products:
@@ -37,6 +59,19 @@ class Products:
         self.dtype = floating(getattr(operator, "dtype", None))
         self.real_linear = not getattr(operator, "clinear", True)
 
+    def with_true_dtype(self, known: Cache | None = None) -> Products:
+        """Make the dtype complex if a product shows that it is; PyLops's default is float64."""
+
+        def is_complex() -> bool:
+            with contextlib.suppress(Exception):  # its first real use will report any fault
+                probe = gaussian(seeded(), self.shape[1], float)
+                return not is_nearly_real(self._call("matvec", self.shape[0], probe))
+            return False
+
+        if self.dtype.kind != "c" and (known or Cache()).get("is complex", is_complex):
+            self.dtype = np.result_type(self.dtype, 1j)
+        return self
+
     def forward(self, x: Array) -> Array:
         """Return Ax."""
         return self._apply("matvec", self.shape[0], x)
@@ -51,7 +86,8 @@ class Products:
             return call(x.copy())
         if self.dtype.kind == "c":
             return call(x.astype(np.result_type(x, 1j)))
-        return by_parts(call, x if x.dtype.kind == "c" else x.copy())
+        # A real operator that works through an FFT may leave rounding errors as an imaginary part.
+        return by_parts(lambda v: _real(call(v)), x if x.dtype.kind == "c" else x.copy())
 
     def _call(self, method: str, size: int, scratch: Array) -> Array:
         try:
@@ -71,3 +107,7 @@ class Products:
         if not all_finite(output) and all_finite(scratch):
             raise ValueError(f"{method} of {self.name} returned NaN or infinity")
         return output
+
+
+def _real(y: Array) -> Array:
+    return y.real.copy() if y.dtype.kind == "c" and is_nearly_real(y) else y

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
@@ -12,6 +15,7 @@ T = TypeVar("T")
 
 # Sparse products are bound by memory, which a few threads saturate.
 _MOST = 4
+_FILTERS = threading.RLock()
 
 
 def available() -> int:
@@ -30,14 +34,25 @@ def _pool(purpose: str, workers: int, process: int) -> ThreadPoolExecutor:
 def run_all(tasks: Sequence[Callable[[], T]], workers: int, purpose: str) -> list[T]:
     """Run tasks on `workers` threads, this one included.
 
-    Each purpose has its own pool, so a task can wait for tasks of another purpose.
+    This thread takes back every task that no other has begun, so nested calls cannot deadlock.
     """
     if workers == 1 or len(tasks) == 1:
         return [task() for task in tasks]
-    pool = _pool(purpose, workers - 1, os.getpid())
-    futures = {i: pool.submit(task) for i, task in enumerate(tasks) if i % workers}
+    futures: dict[int, Future[T]] = {}
+    with contextlib.suppress(RuntimeError):  # after the main thread has ended, no pool takes work
+        pool = _pool(purpose, workers - 1, os.getpid())
+        for i in (i for i in range(len(tasks)) if i % workers):
+            futures[i] = pool.submit(tasks[i])
     try:
-        own = {i: tasks[i]() for i in range(0, len(tasks), workers)}
+        own = {i: task() for i, task in enumerate(tasks) if i not in futures}
+        own |= {i: tasks[i]() for i in reversed(futures) if futures[i].cancel()}
     finally:
-        wait(futures.values())
+        wait([future for future in futures.values() if not future.cancel()])
     return [own[i] if i in own else futures[i].result() for i in range(len(tasks))]
+
+
+@contextlib.contextmanager
+def filtering_warnings() -> Iterator[None]:
+    """Do `warnings.catch_warnings` one thread at a time, or one would restore another's filter."""
+    with _FILTERS, warnings.catch_warnings():
+        yield

@@ -12,7 +12,7 @@ from ..arguments import Array, Map
 # OpenBLAS runs up to 10,000 entries on the calling thread. Longer calls leave its workers
 # spinning, which takes the cores from threaded sparse products and from other processes.
 _CHUNK = 8192
-_DOUBLE = np.dtype(float)
+_DOUBLE, _SINGLE = np.dtype(float), float(np.finfo(np.float32).eps)
 
 
 def as_real(x: Array) -> Array:
@@ -92,3 +92,22 @@ def double(x: Array) -> Array:
 def epsilon(dtype: Any) -> float:
     """Return the machine epsilon of a floating dtype."""
     return float(np.finfo(dtype).eps)
+
+
+def precision_of(x: Array) -> float:
+    """Return the machine epsilon of x, or that of single precision if entries were rounded to it.
+
+    Such an entry needs most of the 24 bits of a single, and none beyond; integers do not count.
+    """
+    if (own := epsilon(x.dtype)) >= _SINGLE:
+        return own
+    values = as_real(x)
+    bits = values.view(np.uint64)
+    rounded = values[(bits & np.uint64(2**29 - 1) == 0) & (bits & np.uint64(2**33 - 1) != 0)]
+    return _SINGLE if (rounded != np.rint(rounded)).any() else own
+
+
+def is_nearly_real(y: Array, like: Array | None = None) -> bool:
+    """Tell whether the imaginary part is only rounding error, beside y or what it came from."""
+    sizes = [float(np.abs(v).max(initial=0.0)) for v in (y.imag, y, y if like is None else like)]
+    return sizes[0] <= 10 * _SINGLE * max(sizes[1:])

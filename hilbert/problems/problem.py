@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..arguments import Array
+from ..indexes import attached, check, indexes
 from ..numerics.cache import Cache
 from ..numerics.vectors import epsilon
 from ..progress import EPS, SLACK, Tolerance, default_rtol
@@ -109,10 +110,12 @@ class Problem:
         """Return the accuracy to ask for when the resolvents of `called` are evaluated."""
         aim = default_rtol(self.x.dtype) if rtol is None else float(rtol)
         noise = epsilon(self.x.dtype) if called else EPS
-        for term in called:
+        for term in list[Any]([*called, *self.forward]):
             with blaming(term.label):
                 noise = max(noise, term.noise())
         data = max([EPS, *(term.precision for term in self.called)])
+        if not self.layout.is_serial:  # each rank knows only its own parts
+            noise, data = map(self.layout.largest, (noise, data))
         return Tolerance(aim, SLACK * aim, self.layout.norm(self.x), noise, data)
 
 
@@ -126,6 +129,11 @@ class Sum:
         self.is_complex = field_of(self.operators)
         self.are_sets = all(map(is_set, self.operators))
         self.cache = Cache()
+        self.indexes = [
+            index._replace(source=f"{index.source} of {name}[{position}]")
+            for position, A in enumerate(self.operators)
+            for index in attached(A) or attached(A.space)
+        ]
 
     def terms(self, layout: Layout) -> list[Term]:
         """Prepare every operator, so that sizes are checked before any work."""
@@ -135,6 +143,8 @@ class Sum:
 
     def problem(self, x0: Any, weight: float = 0.0, layout: Layout | None = None) -> Problem:
         """Return the problem at a user's x₀, or at a vector of `layout`."""
+        if layout is None:
+            check(indexes(x0=x0) + self.indexes)
         x, layout = (x0, layout) if layout else as_start(x0, self.space, self.is_complex)
         problem = Problem(self.terms(layout), layout, x, weight, self.cache, members=self)
         if isinstance(x0, Mapping) and isinstance(self.space, Named):

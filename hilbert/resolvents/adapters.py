@@ -16,15 +16,12 @@ from ..objects import recipe_of
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, admits
 from ..spaces.names import Named, as_space, united
+from . import proximal
+from .approximate import approximate, is_iterative
 from .base import Builtin, BuiltinSet, Definition, Entry, Projector, Resolvent, runs_own_code
 from .guards import blaming, guarded
 from .prepared import Prepared
 
-# pyproximal has no base class for indicator functions.
-_PYPROXIMAL_SETS = frozenset(
-    {"AffineSet", "Box", "EuclideanBall", "GenericIntersectionProx", "HalfSpace", "Hankel"}
-    | {"Intersection", "L1Ball", "NuclearBall", "_Simplex", "_Simplex_numba"}
-)
 _STEP_NAMES = frozenset({"step", "step_size", "stepsize", "s", "t", "tau", "gamma", "lam", "sigma"})
 
 
@@ -49,13 +46,14 @@ class _ProjectionFunction(_Function, Projector):
 
 class _Proximal(Builtin):
     def __init__(self, operator: Any) -> None:
-        def prox(x: Array, step: float) -> Array:
-            y = np.asarray(operator.prox(x.reshape(-1), step))
-            return y.reshape(x.shape) if y.size == x.size else y
-
         def prepare(layout: Layout) -> Prepared:
             layout.require_array("it takes one array")
-            return Prepared(guarded(prox, Layout(layout.space, layout.shape, layout.dtype)))
+            layout = Layout(layout.space, layout.shape, layout.dtype)
+            if is_iterative(operator):
+                return approximate(operator, layout)
+            return Prepared(
+                guarded(proximal.adapted(operator, operator.prox, layout.shape), layout)
+            )
 
         super().__init__(partial(asresolvent, operator), None, Definition(prepare))
 
@@ -88,8 +86,8 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
     if hasattr(f, "prox"):
         if as_space(space) != EUCLIDEAN:
             raise ValueError(f"pyproximal's maps are Euclidean, so they are wrong in {space!r}")
-        theirs = (k.__name__ for k in type(f).__mro__ if k.__module__.startswith("pyproximal."))
-        return (_ProximalSet if _PYPROXIMAL_SETS.intersection(theirs) else _Proximal)(f)
+        proximal.warn_unless_convex(f)
+        return (_ProximalSet if proximal.is_indicator(f) else _Proximal)(f)
     if is_operator(f) or hasattr(f, "shape"):
         raise TypeError(
             "a matrix or linear operator is no resolvent; wrap it in Kernel, Range, Subspace, "
@@ -141,7 +139,9 @@ def _accepts(signature: inspect.Signature, arguments: int) -> bool:
 def is_users(operator: Resolvent) -> bool:
     """Tell whether only its author knows what an operator is."""
     if isinstance(operator, _Proximal):
-        return not type(recipe_of(operator).args[0]).__module__.startswith("pyproximal.")
+        return not all(
+            proximal.is_theirs(type(A)) for A in proximal.members(recipe_of(operator).args[0])
+        )
     if isinstance(operator.space, Named) and (recipe := recipe_of(operator)):
         return any(is_users(A) for A in recipe.args if isinstance(A, Resolvent))
     return runs_own_code(operator)
@@ -153,7 +153,7 @@ def holds_own_code(item: Any) -> bool:
         return any(map(holds_own_code, item))
     if isinstance(item, Entry):
         return runs_own_code(item) or holds_own_code(list(recipe_of(item).args))
-    return isinstance(item, Resolvent) or callable(item)
+    return isinstance(item, Resolvent) or (callable(item) and not is_operator(item))
 
 
 def listed(items: Any, name: str) -> list[Any]:

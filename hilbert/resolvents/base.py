@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..arguments import Array, describe, positive
+from ..indexes import Index, attach, attached, check, indexes
 from ..objects import Constructed, cache_of, construct, insides_of, owner, recipe_of, still_holds
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.blocks import NamedLayout
@@ -113,8 +114,16 @@ class Definition:
 class Entry(Constructed):
     """An entry of the catalogue: the call that makes it, and its definition."""
 
-    def __init__(self, recipe: partial[Any], space: Space | None, definition: Definition) -> None:
+    def __init__(
+        self,
+        recipe: partial[Any],
+        space: Space | None,
+        definition: Definition,
+        indexes: Sequence[Index] = (),
+    ) -> None:
+        """`indexes` are those of the arguments that meet the point entry by entry."""
         self.space = as_space(space)
+        attach(self, [*indexes, *attached(self.space)])
         construct(self, recipe, definition)
 
     def __repr__(self) -> str:
@@ -146,6 +155,7 @@ class Builtin(Entry, Resolvent):
 
 
 def _at_point(operator: Builtin, x: Any) -> tuple[Prepared, Array, Layout]:
+    check(indexes(x=x) + attached(operator))
     is_complex = definition_of(operator).is_complex
     point, layout = as_point(x, "x", operator.space, is_complex, movable=True)
     build = partial(_on_its_blocks, _as_defined, operator, layout)
@@ -275,7 +285,9 @@ def _as_written(operator: Resolvent, layout: Layout) -> Prepared:
                 "it cannot run distributed, because it would act on each rank alone; set "
                 "is_entrywise if that is right, or give it space=hb.mpi.Distributed()"
             )
-    resolve = guarded(operator.resolve, layout)
+    # The catalogue's own methods refuse the empty part of a rank, unless they see all the ranks.
+    is_idle = isinstance(operator, Entry) and operator.space != layout.space and 0 in layout.shape
+    resolve = guarded((lambda x, step: x) if is_idle else operator.resolve, layout)
     if not promises(operator, "is_entrywise") or layout.weights is None:
         return Prepared(resolve)
     if isinstance(operator, Projector):

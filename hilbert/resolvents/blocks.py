@@ -68,7 +68,7 @@ def blockwise(given: Sequence[Block]) -> Any:
     if isinstance(terms[0], ForwardTerm):
         return _forward(blocks, pieces if all(A.pieces for A in terms) else None)
     if terms[1:] and all(map(is_plain_box, blocks)):
-        return replace(_box(blocks), blocks=blocks)
+        return replace(_box(blocks), blocks=blocks, precision=max(A.precision for A in terms))
     resolve, parallel = _each_block(blocks, lambda A: A.resolve), None
     if all(A.is_flat for A in terms):
         is_linear = all(A.is_linear for A in terms)
@@ -160,4 +160,7 @@ def _forward(blocks: list[Block], pieces: Any) -> ForwardTerm:
             place.put(image, term.apply(place.take(x)))
         return image
 
-    return ForwardTerm(apply, lambda: max(A.lipschitz() for A, _ in blocks), pieces, blocks=blocks)
+    return ForwardTerm(
+        apply, lambda: max(A.lipschitz() for A, _ in blocks), pieces, blocks=blocks,
+        noise=lambda: max(A.noise() for A, _ in blocks),
+    )  # fmt: skip

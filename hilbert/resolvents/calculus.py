@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, count, positive
+from ..indexes import Index, attached, indexes
 from ..linear.maps import combination, metric
 from ..numerics.vectors import double
 from ..spaces.base import Space
@@ -44,21 +45,27 @@ class _DerivedSet(BuiltinSet):
 
 
 def derived(
-    recipe: partial[Any], space: Space, definition: Definition, parts: list[Any], sets: bool
+    recipe: partial[Any],
+    space: Space,
+    definition: Definition,
+    parts: list[Any],
+    sets: bool,
+    found: Sequence[Index] = (),
 ) -> Resolvent:
     """Return an operator with the hooks that all its parts have."""
-    operator = (_DerivedSet if sets else _Derived)(recipe, space, definition)
+    operator = (_DerivedSet if sets else _Derived)(recipe, space, definition, found)
     for hook in ("is_entrywise", "is_affine")[: 1 + sets]:
         setattr(operator, hook, all(promises(part, hook) for part in parts))
     return operator
 
 
 def _changed(
-    maker: Any, rule: Callable[..., Prepared], operator: Any, *arguments: Any
+    maker: Any, rule: Callable[..., Prepared], operator: Any, *numbers: Any, **arrays: Any
 ) -> Resolvent:
     """Return the operator that `rule` makes from the record of another."""
     operator = asresolvent(operator)
-    inner = definition_of(operator)
+    inner, found = definition_of(operator), attached(operator) + indexes(**arrays)
+    arguments = [*numbers, *(as_parameter(value, name) for name, value in arrays.items())]
     definition = Definition(
         lambda layout: rule(prepare(operator, layout), layout, *arguments),
         inner.shape,
@@ -67,7 +74,7 @@ def _changed(
     )
     sets = rule is flat.translated and isinstance(operator, Projector)
     recipe = partial(maker, operator, *arguments)
-    return derived(recipe, operator.space, definition, [operator], sets)
+    return derived(recipe, operator.space, definition, [operator], sets, found)
 
 
 def _like(
@@ -110,7 +117,7 @@ def translate(operator: Any, v: Any) -> Resolvent:
     """Return x ↦ A(x − v), with resolvent x ↦ v + J(x − v). A set C becomes v + C."""
     if isinstance(operator, flat.Flat):
         return operator.translate(v)
-    return _changed(translate, flat.translated, operator, as_parameter(v, "v"))
+    return _changed(translate, flat.translated, operator, v=v)
 
 
 def add_identity(operator: Any, weight: float, center: Any = 0.0) -> Resolvent:
@@ -118,8 +125,8 @@ def add_identity(operator: Any, weight: float, center: Any = 0.0) -> Resolvent:
 
     Its resolvent at step s is x ↦ J_{s/(1 + sw)}((x + sw·center)/(1 + sw)).
     """
-    weight, center = positive(weight, "weight", or_zero=True), as_parameter(center, "center")
-    return _changed(add_identity, plus_identity, operator, weight, center)
+    weight = positive(weight, "weight", or_zero=True)
+    return _changed(add_identity, plus_identity, operator, weight, center=center)
 
 
 def plus_identity(A: Prepared, layout: Layout, weight: float, center: Array) -> Prepared:
@@ -156,7 +163,7 @@ def distance(layout: Layout, weight: float, center: Array) -> AffineTerm:
 
 def add_constant(operator: Any, c: Any) -> Resolvent:
     """Return x ↦ Ax + c, which adds ⟨c, x⟩ to a function. Its resolvent is x ↦ J_s(x − sc)."""
-    return _changed(add_constant, _plus_constant, operator, as_parameter(c, "c"))
+    return _changed(add_constant, _plus_constant, operator, c=c)
 
 
 def _plus_constant(A: Prepared, layout: Layout, c: Array) -> Prepared:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array
+from ..indexes import indexes
 from ..linear import maps
 from ..numerics import matrices
 from ..numerics.vectors import double
@@ -37,10 +38,12 @@ class SquaredDistance(Builtin):
     """
 
     def __init__(self, center: Any, weight: Any = 1.0, *, space: Space | None = None) -> None:
+        found = indexes(center=center, weight=weight)
         center, weight = as_parameter(center, "center"), checked_weight(weight)
         make = partial(_squared_distance, center, weight)
         definition = Definition(make, is_complex=center.dtype.kind == "c", distributes=True)
-        super().__init__(partial(SquaredDistance, center, weight, space=space), space, definition)
+        recipe = partial(SquaredDistance, center, weight, space=space)
+        super().__init__(recipe, space, definition, found)
         if (is_euclidean(self.space) or type(self.space) is Weighted) and not runs_own_code(self):
             self.is_entrywise = True
 

@@ -7,15 +7,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arguments import Array, as_array, count, positive
 from ..driver import finish
+from ..indexes import matching_rows, rows_and_columns
 from ..linear.lsqr import Spectrum
 from ..linear.maps import LinearMap, conjugate_transpose
 from ..linear.operator import adapt, adapt_blocks, as_map
 from ..linear.system import System
 from ..numerics.cache import Cache
-from ..numerics.vectors import double, epsilon
+from ..numerics.vectors import double, epsilon, precision_of
 from ..progress import SLACK, Tolerance, default_rtol
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in, is_serial
@@ -129,16 +131,19 @@ def solution_set(
 def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = False) -> Definition:
     """Define {x : Ax = b}, or the `span` of the rows."""
     cache = Cache()
-    precision = max(epsilon(A.dtype), 0.0 if b is None else epsilon(b.dtype))
-    is_complex = A.is_complex or (A.clinear and b is not None and b.dtype.kind == "c")
+    precision = max(epsilon(A.dtype), 0.0 if b is None else precision_of(b))
+    is_complex, is_scalar = A.is_complex(b), b is not None and b.ndim == 0
     b = double(b).ravel() if b is not None and count_in(b, A.domain) else None
 
     def in_metric(layout: Layout, cache: Cache, state: InnerState) -> Prepared:
         build = partial(System, A, layout.double(), options.preconditioner, span)
         system = cache.get("system", build, layout.key)
+        target = b
+        if b is not None and is_scalar:  # only a product shows how many rows a rank has
+            target = np.repeat(b, system.rows(layout.dtype, None)[0].scales.size)
         if A.matrix() is None:
-            system.rows(layout.dtype, b)  # finds a wrong adjoint before any iteration
-        solutions = solution_set(EquationForm(system, b), layout, precision, options, state)
+            system.rows(layout.dtype, target)  # finds a wrong adjoint before any iteration
+        solutions = solution_set(EquationForm(system, target), layout, precision, options, state)
         return complemented(solutions, layout) if span else solutions
 
     def prepare(layout: Layout) -> Prepared:
@@ -210,14 +215,15 @@ class AffineSet(Flat):
         rtol: float | None = None,
         max_iterations: int = _INNER_ITERATIONS,
     ) -> None:
-        A, b = adapt_blocks(A, "A", domain=space), as_parameter(b, "b")
+        A = adapt_blocks(A, "A", domain=space)
+        columns, b = matching_rows(A, b=b), as_parameter(b, "b")
         options = InnerSolve(preconditioner, rtol, max_iterations)
         if b.ndim == 0 and is_serial(A.domain):
             b = np.full(A.shape[0], b)
-        if count_in(np.ones(b.size), A.domain) != A.shape[0]:
+        if b.ndim and count_in(np.ones(b.size), A.domain) != A.shape[0]:
             raise ValueError(f"A has {A.shape[0]} rows, but b has shape {b.shape}")
         recipe = partial(AffineSet, A, b, space=A.domain, **vars(options))
-        super().__init__(recipe, A.domain, _define(as_map(A), b, options))
+        super().__init__(recipe, A.domain, _define(as_map(A), b, options), columns)
 
 
 class Kernel(Flat):
@@ -245,7 +251,7 @@ class Kernel(Flat):
             InnerSolve(preconditioner, rtol, max_iterations),
         )
         recipe = partial(Kernel, A, space=A.domain, **vars(options))
-        super().__init__(recipe, A.domain, _define(as_map(A), None, options))
+        super().__init__(recipe, A.domain, _define(as_map(A), None, options), matching_rows(A))
 
 
 class Range(Flat):
@@ -270,11 +276,12 @@ class Range(Flat):
         rtol: float | None = None,
         max_iterations: int = _INNER_ITERATIONS,
     ) -> None:
-        if isinstance(B, list | tuple):
+        rows, columns = rows_and_columns(B, "B")
+        if isinstance(B, list | tuple) or (hasattr(B, "__array__") and not sp.issparse(B)):
             B = as_array(B, "B")
         if len(getattr(B, "shape", ())) == 1:
-            B = B.reshape(-1, 1)
+            B, rows = B.reshape(-1, 1), columns
         B, options = adapt(B, "B", codomain=space), InnerSolve(preconditioner, rtol, max_iterations)
         recipe = partial(Range, B, space=B.codomain, **vars(options))
         normals = conjugate_transpose(as_map(B))
-        super().__init__(recipe, B.codomain, _define(normals, None, options, span=True))
+        super().__init__(recipe, B.codomain, _define(normals, None, options, span=True), rows)

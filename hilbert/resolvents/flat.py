@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array
-from ..numerics.vectors import double, epsilon
+from ..indexes import attached, indexes
+from ..numerics.vectors import double, precision_of
 from ..spaces.layout import Layout, as_parameter
 from .base import BuiltinSet, Projector, definition_of, prepare, promises
 from .guards import projector_noise
@@ -50,12 +51,12 @@ def complement(U: Projector) -> Flat:
         return complemented(base, layout)
 
     definition = replace(definition_of(U), prepare=prepared, distributes=True, rows=None)
-    return _Derived(partial(complement, U), U.space, definition)
+    return _Derived(partial(complement, U), U.space, definition, attached(U))
 
 
 def translate(C: Projector, v: Any) -> Flat:
     """Return v + C."""
-    v, definition = as_parameter(v, "v"), definition_of(C)
+    found, v, definition = attached(C) + indexes(v=v), as_parameter(v, "v"), definition_of(C)
     definition = replace(
         definition,
         prepare=lambda layout: translated(prepare(C, layout), layout, v),
@@ -64,7 +65,7 @@ def translate(C: Projector, v: Any) -> Flat:
         is_translate=True,
         rows=None,
     )
-    moved = _Derived(partial(translate, C, v), C.space, definition)
+    moved = _Derived(partial(translate, C, v), C.space, definition, found)
     moved.is_affine = promises(C, "is_affine")
     return moved
 
@@ -122,7 +123,7 @@ def translated(A: Any, layout: Layout, v: Array) -> Any:
         parts=each(A.parts),
         pieces=each(A.pieces),
         bounds=A.bounds and (A.bounds[0] + shift, A.bounds[1] + shift),
-        precision=max(A.precision, epsilon(v.dtype)),
+        precision=max(A.precision, precision_of(v)),
         complement=None,
         blocks=(),
         each=A.each and (lambda X: np.add(A.each(np.subtract(X, shift, out=X)), shift, out=X)),

@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import Array, Map, as_array, fitted
+from ..indexes import Index, indexes, matching_rows, rows_and_columns
 from ..linear import probes
 from ..linear.maps import LinearMap, composition, conjugate_transpose, stored, times_metric
 from ..linear.operator import adapt, adapt_blocks, as_map
 from ..numerics import fill, matrices, square
 from ..numerics.cache import Cache
+from ..numerics.foreign import noise_of
 from ..numerics.matrices import Matrix
-from ..numerics.vectors import double, epsilon
+from ..numerics.vectors import double, epsilon, precision_of
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout
 from .base import Builtin, Definition
 from .derivative import Derivative, of_linear
 from .inexact import InnerState
 from .prepared import AffineTerm, Prepared, Steepness, each_entry
-
-# Matrices are often semidefinite only to the digits that were printed, or to single precision.
-_PRINTED = 2e-7
 
 
 class _AffineMap:
@@ -42,8 +41,17 @@ class _AffineMap:
 
     def definition(self) -> Definition:
         Layout(self._A.domain, ()).require_serial()
-        is_complex = self._A.is_complex or (self._A.clinear and self._vector.dtype.kind == "c")
-        return Definition(self._prepare, self._A.dims, is_complex)
+        return Definition(self._prepare, self._A.dims, self._is_complex)
+
+    @cached_property
+    def _is_complex(self) -> bool:
+        return self._A.is_complex(self._vector)
+
+    @cached_property
+    def noise(self) -> float:
+        """The relative error of a product, if the operator computes in single precision."""
+        A, field = self._A, complex if self._is_complex else float
+        return noise_of(A.forward, A.shape[1], field) if A.matrix() is None else 0.0
 
     def _linear(self, x: Array) -> Array:
         return probes.in_field(self._A.forward(x), x.dtype)
@@ -87,7 +95,7 @@ class _AffineMap:
         def derivative(x: Array, step: Any) -> Derivative:
             return of_linear(lambda d: resolve(d, step, 0.0), layout, self._is_gradient)
 
-        noise = square.RESIDUAL if self._A.matrix() is None else 0.0
+        noise = max(square.RESIDUAL, self.noise) if self._A.matrix() is None else 0.0
         return Prepared(
             resolve,
             is_affine=True,
@@ -129,7 +137,7 @@ class _AffineMap:
 
         diagonal = None if W.is_euclidean else W.weights
         options = {"hermitian": self._is_gradient, "clinear": self._A.clinear}
-        return square.Krylov(apply, diagonal=diagonal, **options)
+        return square.Krylov(apply, diagonal=diagonal, noise=self.noise, **options)
 
 
 class _NormalEquations(_AffineMap):
@@ -189,15 +197,13 @@ class _NormalEquations(_AffineMap):
         return refined
 
 
-def _square(matrix: Any, name: str, space: Space | None) -> Any:
+def _square(matrix: Any, name: str, space: Space | None, **vector: Any) -> tuple[Any, list[Index]]:
+    """Return the operator, and the indexes of both its sides and of its vector."""
     A = adapt(matrix, name, domain=space)
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"{name} must be square, not {A.shape[0]}×{A.shape[1]}")
-    return A
-
-
-def _negative(low: float, high: float, dtype: Any) -> bool:
-    return low < -max(_PRINTED, 100 * epsilon(dtype)) * max(high, -low)
+    rows, columns = rows_and_columns(A, name)
+    return A, rows + columns + indexes(**vector)
 
 
 class Quadratic(Builtin):
@@ -216,18 +222,19 @@ class Quadratic(Builtin):
     """
 
     def __init__(self, P: Any, q: Any = 0.0, *, space: Space | None = None) -> None:
-        P, q = _square(P, "P", space), as_array(q, "q")
-        A = as_map(P)
-        definition = _AffineMap(A, q, "q").definition()
-        super().__init__(partial(Quadratic, P, q, space=P.domain), P.domain, definition)
+        (P, found), q = _square(P, "P", space, q=q), as_array(q, "q")
+        affine = _AffineMap(A := as_map(P), q, "q")
+        recipe, definition = partial(Quadratic, P, q, space=P.domain), affine.definition()
+        super().__init__(recipe, P.domain, definition, found)
+        entries = A.matrix().data if sp.issparse(A.matrix()) else A.matrix()
+        rounding = max(epsilon(A.dtype), affine.noise) if entries is None else precision_of(entries)
         try:
-            layout = Layout(EUCLIDEAN, A.shape[1:], A.dtype)
-            probes.verify_adjoint(replace(A, backward=A.forward), layout, epsilon(A.dtype) ** 0.5)
+            layout = Layout(EUCLIDEAN, A.shape[1:], complex if definition.is_complex else float)
+            probes.verify_adjoint(replace(A, backward=A.forward), layout, rounding**0.5)
         except probes.Defect:
             message = "P must be symmetric: pass both triangles, or use MonotoneLinear"
             raise ValueError(message) from None
-        low, high = probes.symmetric_range(A)
-        if _negative(low, high, A.dtype):
+        if not probes.is_monotone(A, True, affine.noise):
             raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")
 
 
@@ -247,15 +254,12 @@ class MonotoneLinear(Builtin):
     """
 
     def __init__(self, M: Any, offset: Any = 0.0, *, space: Space | None = None) -> None:
-        M, offset = _square(M, "M", space), as_array(offset, "offset")
-        A = as_map(M)
-        definition = _AffineMap(A, offset, "offset", is_gradient=False).definition()
-        super().__init__(partial(MonotoneLinear, M, offset, space=M.domain), M.domain, definition)
-        low, size = probes.numerical_range(A)
-        if _negative(low, size, A.dtype):
-            raise ValueError(
-                f"M is not monotone in {self.space!r}: ⟨Mx, x⟩ = {low:.3g}·‖x‖² for some x"
-            )
+        (M, found), offset = _square(M, "M", space, offset=offset), as_array(offset, "offset")
+        affine = _AffineMap(A := as_map(M), offset, "offset", is_gradient=False)
+        recipe = partial(MonotoneLinear, M, offset, space=M.domain)
+        super().__init__(recipe, M.domain, affine.definition(), found)
+        if not probes.is_monotone(A, False, affine.noise):
+            raise ValueError(f"M is not monotone in {self.space!r}: ⟨Mx, x⟩ < 0 for some x")
 
 
 class LeastSquares(Builtin):
@@ -274,8 +278,9 @@ class LeastSquares(Builtin):
     """
 
     def __init__(self, A: Any, b: Any, *, space: Space | None = None) -> None:
-        A, b = adapt_blocks(A, "A", domain=space), as_array(b, "b")
+        A = adapt_blocks(A, "A", domain=space)
+        columns, b = matching_rows(A, b=b), as_array(b, "b")
         if b.ndim and b.size != A.shape[0]:
             raise ValueError(f"A has {A.shape[0]} rows, but b has shape {b.shape}")
         definition = _NormalEquations(as_map(A), b).definition()
-        super().__init__(partial(LeastSquares, A, b, space=A.domain), A.domain, definition)
+        super().__init__(partial(LeastSquares, A, b, space=A.domain), A.domain, definition, columns)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, count, fitted
+from ..indexes import indexes
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
 from .base import Builtin, Definition, checked_axis, diagonal_weights, group_labels
@@ -61,9 +62,9 @@ class L1(Builtin):
     is_entrywise = True
 
     def __init__(self, weight: Any = 1.0, *, space: Space | None = None) -> None:
-        weight = checked_weight(weight)
+        found, weight = indexes(weight=weight), checked_weight(weight)
         definition = Definition(partial(_l1, weight), distributes=True)
-        super().__init__(partial(L1, weight, space=space), space, definition)
+        super().__init__(partial(L1, weight, space=space), space, definition, found)
 
 
 def _l1(weight: Array, layout: Layout) -> Prepared:
@@ -97,9 +98,11 @@ class L21(Builtin):
     """
 
     def __init__(self, weight: Any = 1.0, axis: int = 0, *, space: Space | None = None) -> None:
-        weight, axis = checked_weight(weight), count(axis, "axis", -64)
+        found, axis = indexes(weight=weight), count(axis, "axis", -64)
+        weight = checked_weight(weight)
+        found = found if axis == 0 else []  # only then do the weights broadcast against x
         definition = Definition(partial(_l21, weight, axis))
-        super().__init__(partial(L21, weight, axis, space=space), space, definition)
+        super().__init__(partial(L21, weight, axis, space=space), space, definition, found)
 
 
 def _l21(weight: Array, axis: int, layout: Layout) -> Prepared:

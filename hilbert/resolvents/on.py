@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..indexes import attached, of_block
 from ..spaces.layout import is_serial
 from ..spaces.names import Named, as_name
 from .adapters import asresolvent
@@ -46,6 +47,7 @@ def on(name: str, operator: Any) -> Any:
 
     definition = replace(definition_of(operator), prepare=prepared, shape=None, members=None)
     recipe, space = partial(on, name, operator), Named({name: operator.space}, {name: None})
+    found = of_block(name, attached(operator))
     if not isinstance(operator, Resolvent):
-        return _Term(recipe, space, definition)
-    return derived(recipe, space, definition, [operator], isinstance(operator, Projector))
+        return _Term(recipe, space, definition, found)
+    return derived(recipe, space, definition, [operator], isinstance(operator, Projector), found)

@@ -101,6 +101,7 @@ class ForwardTerm:
     pieces: Callable[[], list[Any]] | None = None
     label: str = ""
     blocks: Sequence[Block] = ()
+    noise: Callable[[], float] = float
     is_set: ClassVar[bool] = False
     is_flat: ClassVar[bool] = False
 

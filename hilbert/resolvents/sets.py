@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, count, positive, real
+from ..indexes import indexes
 from ..linear import maps
-from ..numerics.vectors import dot, double
+from ..numerics.vectors import dot, double, precision_of
 from ..spaces import stacks
 from ..spaces.base import Space
-from ..spaces.layout import Layout, as_parameter, count_in
+from ..spaces.distributed import Processes, processes_of
+from ..spaces.layout import Layout, as_parameter
 from .base import BuiltinSet, Definition, checked_axis, diagonal_weights, real_only
 from .derivative import Derivative, of_groups, of_linear, of_shrinking
 from .prepared import Prepared, Term, at_once, box, each_entry, rows
@@ -28,30 +30,43 @@ class Box(BuiltinSet):
     Parameters
     ----------
     lower, upper : array_like or None
-        Bounds that broadcast against x; None or an infinity leaves a side open.
+        Bounds that broadcast against x; None or an infinity, also inside, leaves a side open.
     space : Space, optional
     """
 
     is_entrywise = True
 
     def __init__(self, lower: Any = None, upper: Any = None, *, space: Space | None = None) -> None:
-        given = lower, upper
-        low = lower = as_parameter(-np.inf if lower is None else lower, "lower", finite=False)
-        high = upper = as_parameter(np.inf if upper is None else upper, "upper", finite=False)
+        given, found = (lower, upper), indexes(lower=lower, upper=upper)
+        lower = as_parameter(lower, "lower", finite=False, gap=-np.inf)
+        upper = as_parameter(upper, "upper", finite=False, gap=np.inf)
         if "c" in (lower.dtype.kind, upper.dtype.kind):
             raise TypeError("the bounds of a Box must be real")
-        if low.size == high.size and 1 in (low.ndim, high.ndim):
-            low, high = low.ravel(), high.ravel()
-        if empty := count_in((low > high) | (low == np.inf) | (high == -np.inf), *given):
-            raise ValueError(f"the Box is empty: lower exceeds upper in {empty} entries")
         definition = Definition(partial(_box, lower, upper), distributes=True)
-        super().__init__(partial(Box, lower, upper, space=space), space, definition)
+        super().__init__(partial(Box, lower, upper, space=space), space, definition, found)
+        _check_order(lower, upper, processes_of(*given))
+
+
+def _check_order(lower: Array, upper: Array, processes: Processes) -> None:
+    def crossed() -> Any:
+        is_flat = lower.size == upper.size and 1 in (lower.ndim, upper.ndim)
+        low, high = (lower.ravel(), upper.ravel()) if is_flat else (lower, upper)
+        try:
+            return np.count_nonzero((low > high) | (low == np.inf) | (high == -np.inf))
+        except ValueError:
+            raise ValueError(f"lower has shape {lower.shape}, but upper {upper.shape}") from None
+
+    if empty := int(processes.total(processes.collectively(crossed))):
+        raise ValueError(f"the Box is empty: lower exceeds upper in {empty} entries")
 
 
 def _box(lower: Array, upper: Array, layout: Layout) -> Prepared:
     real_only(layout, "Box")
     diagonal_weights(layout, "Box", "clipping is not the projection in any other")
-    return box(layout.fit(lower, "lower"), layout.fit(upper, "upper"), layout)
+    low, high = layout.fit(lower, "lower"), layout.fit(upper, "upper")
+    if layout.total(lower.ndim and upper.ndim and lower.shape != upper.shape):
+        _check_order(low, high, layout.processes)
+    return replace(box(low, high, layout), precision=max(map(precision_of, (lower, upper))))
 
 
 class Ball(BuiltinSet):
@@ -67,10 +82,18 @@ class Ball(BuiltinSet):
     def __init__(
         self, center: Any = 0.0, radius: float = 1.0, *, space: Space | None = None
     ) -> None:
-        center, radius = as_parameter(center, "center"), positive(radius, "radius", or_zero=True)
+        found, center, radius = (
+            indexes(center=center),
+            as_parameter(center, "center"),
+            _radius(radius),
+        )
         prepare = partial(_ball, center, radius)
         definition = Definition(prepare, is_complex=center.dtype.kind == "c", distributes=True)
-        super().__init__(partial(Ball, center, radius, space=space), space, definition)
+        super().__init__(partial(Ball, center, radius, space=space), space, definition, found)
+
+
+def _radius(radius: Any) -> float:
+    return positive(radius, "radius", or_zero=True, or_infinite=True)
 
 
 def _ball(center: Array, radius: float, layout: Layout) -> Prepared:
@@ -91,6 +114,8 @@ def _ball(center: Array, radius: float, layout: Layout) -> Prepared:
         return _along(offset, layout).scaled(radius / distance)
 
     def each(X: Array) -> Array:
+        if radius == math.inf:
+            return X
         offsets = X - center
         distances = stacks.along(stacks.norms(layout, offsets), X)
         offsets *= radius / np.maximum(distances, max(radius, 1e-300))
@@ -118,14 +143,11 @@ class HalfSpace(BuiltinSet):
     """
 
     def __init__(self, normal: Any, offset: float = 0.0, *, space: Space | None = None) -> None:
-        normal, offset = as_parameter(normal, "normal"), _offset(offset)
+        found, offset = indexes(normal=normal), real(offset, "offset", or_infinite=True)
+        normal = as_parameter(normal, "normal")
         prepare = partial(_half_space, normal, offset)
         definition = Definition(prepare, is_complex=normal.dtype.kind == "c", distributes=True)
-        super().__init__(partial(HalfSpace, normal, offset, space=space), space, definition)
-
-
-def _offset(offset: Any) -> float:
-    return math.inf if np.ndim(offset) == 0 and offset == math.inf else real(offset, "offset")
+        super().__init__(partial(HalfSpace, normal, offset, space=space), space, definition, found)
 
 
 def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
@@ -267,7 +289,7 @@ class L1Ball(BuiltinSet):
     """
 
     def __init__(self, radius: float = 1.0, *, space: Space | None = None) -> None:
-        radius = positive(radius, "radius", or_zero=True)
+        radius = _radius(radius)
         definition = Definition(partial(_l1_ball, radius))
         super().__init__(partial(L1Ball, radius, space=space), space, definition)
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from ..arguments import Array
+from ..indexes import rows_and_columns
 from ..linear.operator import adapt, as_map
 from ..numerics.cache import Cache
 from ..numerics.foreign import is_operator
@@ -59,5 +60,6 @@ class Subspace(Flat):
             each = partial(_each, P.matrix()) if P and P.matrix() is not None else None
             return subspace(project, layout, noise=lambda: noise, precision=precision, each=each)
 
-        definition = Definition(prepare, P.dims if P else None, bool(P and P.is_complex), True)
-        super().__init__(partial(Subspace, p, space=space), space, definition)
+        definition = Definition(prepare, P.dims if P else None, bool(P and P.is_complex()), True)
+        rows, columns = rows_and_columns(p, "p") if P else ([], [])
+        super().__init__(partial(Subspace, p, space=space), space, definition, rows + columns)

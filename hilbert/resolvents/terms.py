@@ -10,20 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, count, positive
+from ..arguments import Array, count, positive, warn
+from ..indexes import attached, matching_rows
 from ..linear import probes
 from ..linear.maps import LinearMap
 from ..linear.operator import adapt, adapt_blocks, as_map
 from ..numerics.cache import Cache
 from ..numerics.foreign import is_operator
+from ..objects import recipe_of
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, admits
 from ..spaces.names import Named
+from . import proximal
 from .adapters import asresolvent
 from .base import Definition, Entry, Projector, Resolvent, definition_of, prepare
 from .distance import SquaredDistance
 from .guards import guarded
 from .linear import LeastSquares, MonotoneLinear, Quadratic
+from .norms import L21
 from .prepared import AffineTerm, ComposedTerm, ForwardTerm, Term
 
 # A few Lanczos steps expose a stated norm that is far too small, and may overshoot by rounding.
@@ -57,8 +61,8 @@ class Forward(Entry):
         )
         if affine or theirs:
             space = asresolvent(B, space=space).space
-            if theirs and not getattr(B, "hasgrad", False):
-                raise TypeError(f"{type(B).__name__} has no gradient; put it in the list as it is")
+            if theirs and (cause := proximal.why_not_smooth(B)):
+                raise TypeError(f"{cause}; put it in the list as it is")
         elif isinstance(B, Resolvent) or is_operator(B) or not callable(B):
             hint = "; use on(name, Forward(B))" * isinstance(getattr(B, "space", None), Named)
             raise TypeError(f"B must be Quadratic, LeastSquares or a callable, not {B!r}{hint}")
@@ -70,14 +74,16 @@ class Forward(Entry):
         make = partial(_affine, B, lipschitz, Cache()) if affine else partial(_called, B, lipschitz)
         is_complex = definition_of(B).is_complex
         definition = Definition(make, is_complex=is_complex, distributes=not (affine or theirs))
-        super().__init__(partial(Forward, B, lipschitz, space=space), space, definition)
+        super().__init__(
+            partial(Forward, B, lipschitz, space=space), space, definition, attached(B)
+        )
 
 
 def _affine(B: Resolvent, lipschitz: float | None, cache: Cache, layout: Layout) -> Term:
     prepared = prepare(B, layout)
     if prepared.pieces is None:  # an override of `resolve` is all that defines the operator
         return prepared
-    return evaluated(prepared.pieces(), layout, lipschitz, cache)
+    return replace(evaluated(prepared.pieces(), layout, lipschitz, cache), noise=prepared.noise)
 
 
 def evaluated(
@@ -101,10 +107,12 @@ def evaluated(
 
 
 def _called(B: Any, lipschitz: Any, layout: Layout) -> Term:
-    if flat := hasattr(B, "prox"):
+    if hasattr(B, "prox"):
         layout.require_array("it takes one array")
         layout = Layout(layout.space, layout.shape, layout.dtype)
-    call = guarded(lambda x, step: B.grad(x.ravel()).reshape(x.shape) if flat else B(x), layout)
+        call = guarded(proximal.adapted(B, lambda x, step: B.grad(x) + 0 * x, layout.shape), layout)
+    else:
+        call = guarded(lambda x, step: B(x), layout)
     return ForwardTerm(lambda x: call(x.copy(), 1.0), lambda: lipschitz)
 
 
@@ -123,7 +131,8 @@ class Composed(Entry):
     norm : float, optional
         An upper bound on ‖L‖. By default a few Lanczos steps estimate it.
     shape : tuple of int, optional
-        The shape in which B receives Lx; a PyLops operator's ``dimsd`` by default.
+        The shape in which B receives Lx; a PyLops operator's ``dimsd`` by default. Under MPI, B
+        receives this rank's rows of it, and by default a flat part.
     space : Space, optional
         The space of x.
     """
@@ -148,12 +157,40 @@ class Composed(Entry):
         shape = None if shape is None else tuple(count(n, "shape", 1) for n in shape)
         if shape is not None and math.prod(shape) != L.shape[0]:
             raise ValueError(f"shape {shape} does not hold the {L.shape[0]} entries of Lx")
-        make = partial(_composed, B, as_map(L), norm, shape or L.dimsd, Cache())
-        is_complex = L.clinear and (L.dtype.kind == "c" or definition_of(B).is_complex)
+        A, columns = as_map(L), matching_rows(L, attached(B))
+        if shape is None and len(L.dimsd) == 1 and _is_group_norm(B) and _may_be_a_stack(A):
+            warn(
+                "L21 gets Lx as a flat vector, so it is one group: its Euclidean norm. For a stack "
+                f"of k derivatives pass shape=(k, n); if one group is meant, shape=({L.shape[0]},)"
+            )
+        make = partial(_composed, B, A, norm, shape, Cache())
+        is_complex = A.is_complex() or (L.clinear and definition_of(B).is_complex)
         recipe = partial(Composed, B, L, norm, shape=shape, space=L.domain)
         is_set = isinstance(B, Projector)
         definition = Definition(make, None, is_complex, distributes=True, is_set=is_set)
-        super().__init__(recipe, L.domain, definition)
+        super().__init__(recipe, L.domain, definition, columns)
+
+
+def _is_group_norm(B: Any) -> bool:
+    """Tell an `L21`, also inside the calculus."""
+    inside = getattr(recipe_of(B), "args", ())[:1] if isinstance(B, Entry) else ()
+    return isinstance(B, L21) or any(map(_is_group_norm, inside))
+
+
+def _may_be_a_stack(L: LinearMap) -> bool:
+    """Tell whether a map may be one of differences; a matrix with few zeros is not."""
+    if (matrix := L.matrix()) is None:
+        return True
+    return bool(2 * (matrix != 0).sum() <= math.prod(matrix.shape))
+
+
+def _local_shape(shape: tuple[int, ...] | None, size: int, layout: Layout) -> tuple[int, ...]:
+    """Return the shape of this rank's part of Lx, which is split on its first axis."""
+    if shape is None:
+        return (size,)
+    if layout.total(size % math.prod(shape[1:])):
+        raise ValueError(f"L does not give each rank whole rows of the shape {shape}")
+    return (size // math.prod(shape[1:]), *shape[1:])
 
 
 def _composed(
@@ -161,12 +198,16 @@ def _composed(
 ) -> ComposedTerm:
     L.check_domain(layout)
     field = layout.dtype.kind, layout.key
-    cache.get("adjoint", partial(probes.verify, L, layout), field)
+    noise = cache.get("adjoint", partial(probes.verify, L, layout), field)
     image = L.forward(np.zeros(math.prod(layout.shape), layout.dtype))
     precision = np.finfo(layout.dtype).dtype
     dtype = np.result_type(precision, 1j) if image.dtype.kind == "c" else precision
-    codomain = Layout(L.codomain, shape if layout.is_serial else image.shape, dtype)
-    term = ComposedTerm(prepare(B, codomain), L, layout, codomain)
+    shape = shape or L.dimsd if layout.is_serial else _local_shape(shape, image.size, layout)
+    codomain = Layout(L.codomain, shape, dtype)
+    own = prepare(B, codomain)
+    # The errors of L reach the iteration through the argument of B.
+    inner = replace(own, noise=lambda: max(own.noise(), noise)) if noise else own
+    term = ComposedTerm(inner, L, layout, codomain)
     if norm is not None:
         seen = cache.get("least norm", partial(term.estimated_norm, _CHECK_STEPS), field)
         if seen > norm * _OVERSHOOT:

@@ -107,7 +107,7 @@ class Iteration(ABC):
 
     def imported(self, z: Array, old_step: float, step: float) -> Array | None:
         """Return the governing vector for a result's z and a new step; None if it does not fit."""
-        if z.shape != self.governing.shape:
+        if self.layout.total(z.shape != self.governing.shape):
             return None
         z = z.astype(self.governing.dtype)
         if step == old_step:

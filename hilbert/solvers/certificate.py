@@ -72,7 +72,9 @@ class Certificate:
         x, aim = double(solution.x), self._tolerance.aim or self._tolerance.noise
         reach = self._reach(x, scale)
         pairs = [*(solution.pairs or []), None][: len(self._terms)]
-        allowed, slackness = min(_LEEWAY * aim, _LOOSEST), 0.0
+        # Operators in single precision may use up the whole of the promise.
+        leeway = min(max(_LEEWAY, _LEEWAY * self._tolerance.floor / aim), SLACK)
+        allowed, slackness = min(leeway * aim, _LOOSEST), 0.0
         for term, pair in zip(self._terms, pairs, strict=True):
             if pair is None and not isinstance(term, AffineTerm):
                 return f"the scheme never calls {term.label}"

@@ -100,11 +100,12 @@ def _second_iteration(sets: Problem, options: Options, start: Any) -> Iterator[_
         return
     if sets.is_flat:
         run = affine_route(sets, sets.x, rtol, options.max_iterations)
+        yield from (_Verdict(state.status) for state in run)
     else:
         T = iteration_of(POCS([as_operator(C, layout.space) for C in sets.sets]), layout, sets.sets)
         monitor = _CycleMonitor(sets.tolerance(rtol, sets.sets), affine=False)
-        run = fixed_point(T, T.lift(sets.x), 1.0, None, monitor, Anderson(T.governing))
-    yield from (_Verdict(state.status) for state in run)
+        for state in fixed_point(T, T.lift(sets.x), 1.0, None, monitor, Anderson(T.governing)):
+            yield _Verdict(state.status, state.vectors()[1] if monitor.is_touching else None)
 
 
 def _least_violation(sets: Problem, tolerance: Tolerance, start: Any) -> Iterator[_Verdict]:
@@ -146,11 +147,16 @@ class _CycleMonitor(Monitor):
     away: in double precision, ten million times the length of the sweep.
     """
 
+    is_touching = False  # whether only the rounding of their data keeps the sets apart
+
     def judge(self, at: Evaluation, stuck: bool | None = None) -> Status | None:
         tolerance, path = self.tolerance, at.T.gap(at)
         scale = tolerance.scale(at.T.layout.norm(at.z[0]))
         if path <= tolerance.consistent * scale:
-            return Status.CONVERGED
+            if tolerance.data <= tolerance.noise or path <= SLACK * tolerance.floor * scale:
+                return Status.CONVERGED
+            self.is_touching = at.residual <= tolerance.floor * scale
+            return Status.CONVERGED if self.is_touching else None
         angle = min(2 * math.sqrt(tolerance.noise), _LARGEST_PARALLEL)
         return Status.INFEASIBLE if at.residual + tolerance.noise * scale <= angle * path else None
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..driver import finish
 from ..errors import Infeasible, NotConverged
 from ..numerics.cache import Cache
 from ..problems.problem import Problem
+from ..progress import default_rtol
 from ..resolvents.adapters import holds_own_code
 from ..resolvents.base import runs_own_code
 from ..resolvents.prepared import Prepared
@@ -23,10 +25,8 @@ from .routes import start
 _NUDGE = 1e-2
 
 
-def explanation(
-    result: Result, problem: Problem, posed: Problem, options: Options, objection: str
-) -> str:
-    """Return the message of a run on `posed`; `objection` is a condition that fails."""
+def explanation(result: Result, problem: Problem, options: Options, objection: str) -> str:
+    """Return the message of a run; `objection` is a condition that fails."""
     method, iterations = result.method, f"{result.iterations} iterations"
     if result.status is Status.STOPPED:
         return f"the callback stopped {method} after {iterations}"
@@ -41,9 +41,16 @@ def explanation(
     ending = f"stalled after {iterations}" if stalled else f"did not converge in {iterations}"
     if steep := _too_steep(problem, result.x):
         return f"{method} {ending}: {steep}"
-    causes = [objection, _limit_of_precision(problem, posed) if stalled else ""]
+    noisy = _noisiest(problem)
+    is_limit = stalled or (
+        noisy and noisy.noise() > (options.rtol or default_rtol(problem.x.dtype))
+    )
+    causes = [objection, _limit_of_precision(problem, noisy) if is_limit else ""]
     cause = ", and ".join(filter(None, causes)) or "it converges too slowly"
     advice = ", or ".join(_advice(problem, options, stalled, objection))
+    if is_limit and noisy and noisy.noise() > default_rtol(float):
+        better = "a larger niter" if "pyproximal" in noisy.label else "a higher precision"
+        advice = f"{better} there, or a looser rtol"
     return f"{method} {ending} (estimated error {result.error:.1e}): {cause}; try {advice}"
 
 
@@ -59,10 +66,20 @@ def _too_steep(problem: Problem, x: Array) -> str:
     return ""
 
 
-def _limit_of_precision(problem: Problem, posed: Problem) -> str:
-    noisy = max(posed.called, key=lambda term: term.noise(), default=None)
-    if noisy is not None and noisy.noise() > np.finfo(problem.x.dtype).eps:
-        return f"{noisy.label or 'a composed resolvent'} is accurate only to {noisy.noise():.0e}"
+def _noise(term: Any) -> float:
+    return term.noise()
+
+
+def _noisiest(problem: Problem) -> Any:
+    """Return the term with the largest error of its own, if that is more than rounding."""
+    terms = [replace(A.B, label=A.label) for A in problem.composed]
+    noisy: Any = max([*terms, *problem.resolvents, *problem.forward], key=_noise)
+    return noisy if noisy.noise() > np.finfo(problem.x.dtype).eps else None
+
+
+def _limit_of_precision(problem: Problem, noisy: Any) -> str:
+    if noisy is not None:
+        return f"{noisy.label} is accurate only to {noisy.noise():.0e}"
     if not problem.is_flat:
         return "rounding errors hide what is left to do"
     if len(problem.terms) == 1 and problem.sets[0].parts is None:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from ..arguments import Array
+from ..indexes import attached, matching_rows
 from ..linear.operator import adapt_blocks
 from ..objects import recipe_of
 from ..problems.pieces import in_pieces, opened, parts_of
@@ -71,7 +72,7 @@ class Intersection(BuiltinSet):
 
         definition = Definition(prepare, None, members.is_complex, True, members=members)
         recipe = partial(Intersection, members.operators, **options)
-        super().__init__(recipe, members.space, definition)
+        super().__init__(recipe, members.space, definition, members.indexes)
         for hook in () if runs_own_code(self) else ("is_affine", "is_entrywise"):
             if all(promises(C, hook) for C in members.operators):
                 setattr(self, hook, True)
@@ -125,6 +126,7 @@ class Polyhedron(BuiltinSet):
             bounds = Box(lower, upper, space=A.codomain)
         except (TypeError, ValueError) as error:
             raise type(error)(str(error).replace("Box", "Polyhedron")) from None
+        columns = matching_rows(A, attached(bounds))
         rows = Sum([Composed(bounds, A, shape=A.shape[:1] if A.shape[0] else None)], "")
         rows.labels = [""]
 
@@ -135,7 +137,7 @@ class Polyhedron(BuiltinSet):
 
         recipe = partial(Polyhedron, A, *recipe_of(bounds).args, space=A.domain)
         definition = Definition(prepare, A.dims, distributes=True, rows=EUCLIDEAN)
-        super().__init__(recipe, A.domain, definition)
+        super().__init__(recipe, A.domain, definition, columns)
 
 
 def _solved(members: Sum, options: Options, layout: Layout) -> Prepared:
@@ -182,6 +184,5 @@ def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
         raise TypeError("only project and Intersection take batch=True")
     prepare = partial(_solved, members, given)
     definition = Definition(prepare, None, members.is_complex, distributes=True)
-    return _Solved(
-        partial(resolvent_of_sum, members.operators, **options), members.space, definition
-    )
+    recipe = partial(resolvent_of_sum, members.operators, **options)
+    return _Solved(recipe, members.space, definition, members.indexes)

@@ -23,6 +23,13 @@ Method: TypeAlias = str | Callable[..., Scheme]
 Callback: TypeAlias = Callable[[State], object]
 
 MAX_ITERATIONS = 10_000
+_NUMBERS = {
+    "relaxation": float,
+    "step": float,
+    "rtol": float,
+    "max_iterations": int,
+    "workers": int,
+}
 
 SCHEMES: dict[str, Callable[..., Scheme]] = {
     **{scheme.name: scheme for scheme in (Ryu, MalitskyTam, Campoy, POCS)},
@@ -67,6 +74,9 @@ class Options:
         count(self.max_iterations, "max_iterations")
         if count(self.workers, "workers", 1) > 1 and self.method not in ("auto", "campoy"):
             raise ValueError("only method='campoy' has independent resolvents for workers to run")
+        for name, kind in _NUMBERS.items():  # they may have come as arrays with no axes
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, kind(value))
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}")
         if self.restart is not None and not isinstance(self.restart, Result):

@@ -44,7 +44,7 @@ def _affine(problem: Problem, options: Options) -> Run:
     x = problem.x
 
     def take(z: Array) -> Array | None:
-        return z[0].astype(x.dtype) if z.shape == (1, *x.shape) else None
+        return None if problem.layout.total(z.shape != (1, *x.shape)) else z[0].astype(x.dtype)
 
     start = x if options.restart is None else resumed(options.restart, "affine", take)
     run = affine_route(problem, start, options.rtol, options.max_iterations)

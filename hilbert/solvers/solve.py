@@ -60,16 +60,16 @@ def solve(problem: Problem, options: Options, x0: Any) -> Result:
             driver.state,
             driver.state.source,
         )
+        if status is Status.CONVERGED and not problem.is_flat:
+            result = _with_noise(result, problem, options)
+            status = result.status
         if status is Status.INFEASIBLE:
             has_z = not cause and source.iteration != ADMM.name
             result = with_gaps(result, problem, state.displacement if has_z else None)
         elif status is not Status.CONVERGED and not cause:
             failed = status in (Status.MAX_ITERATIONS, Status.STALLED)
-            posed = source.problem if source else problem
             objection = source.objection(state) if failed else ""
-            result = replace(
-                result, message=explanation(result, problem, posed, options, objection)
-            )
+            result = replace(result, message=explanation(result, problem, options, objection))
         if options.duals and status in _WITH_DUALS:
             solution = source.problem.restored(source.solution(state))
             result = _with_duals(result, problem, solution, x0)
@@ -106,6 +106,16 @@ def nearest_point(problem: Problem, options: Options, x0: Any) -> Result:
             if distance > tolerance.limit * tolerance.scale(norm(x)):
                 raise ValueError(f"{term.label} is not a projector onto a set; use find_zero")
     return result
+
+
+def _with_noise(result: Result, problem: Problem, options: Options) -> Result:
+    """Count the error of the resolvents, which for some is known only after they have run."""
+    noise = problem.layout.largest([term.noise() for term in problem.called])
+    if noise / 2 <= result.error:
+        return result
+    return replace(
+        result, error=noise, status=problem.tolerance(options.rtol, []).final_status(noise)
+    )
 
 
 def with_last_iterate(interrupt: KeyboardInterrupt, result: Result) -> None:

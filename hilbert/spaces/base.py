@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, as_array, describe
+from ..indexes import attach, indexes
 from ..numerics.matrices import diagonal
 from ..numerics.vectors import dot
-from ..objects import CACHE, RECIPE, Constructed, construct, insides_of, recipe_of
+from ..objects import CACHE, INDEXES, RECIPE, Constructed, construct, insides_of, recipe_of
 from . import metric
 
 # What a space has worked out, and not been given. Pickles of format 1 hold the last two.
-_NO_PARAMETERS = RECIPE, CACHE, "_cache", "_complex"
+_NO_PARAMETERS = RECIPE, CACHE, INDEXES, "_cache", "_complex"
 
 
 class Space(ABC):
@@ -117,6 +118,7 @@ class Weighted(Constructed, Space):
     """
 
     def __init__(self, w: Any) -> None:
+        attach(self, indexes(w=w))
         w = as_array(w, "w")
         if w.dtype.kind == "c" or not (w > 0).all():
             raise ValueError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -33,6 +34,10 @@ class Processes:
     def collectively(self, action: Callable[[], T]) -> T:
         """Run a local action; if it raises on one process, raise on all."""
         return action()
+
+    def alike(self, part: Array) -> Array:
+        """Return this process's part in the dtype that holds those of all."""
+        return part
 
 
 SERIAL = Processes()
@@ -71,9 +76,21 @@ class Ranks(Processes):
             raise kind(f"rank {rank} failed with {cause}")
         return value
 
+    def alike(self, part: Array) -> Array:
+        kinds = [dtype for dtype, size in self.gather((part.dtype, part.size)) if size]
+        dtype = np.result_type(*kinds or [np.dtype(float)])
+        return part.astype(dtype, copy=False) if part.size else np.empty(part.shape, dtype)
+
     def join(self, local: Array) -> Any:
         """Wrap each rank's part, without a copy, in an array that is split on its first axis."""
         shapes = self.gather(local.shape)
+        rest = {shape[1:] for shape in shapes if math.prod(shape)} or {shapes[0][1:]}
+        if len(rest) > 1:
+            raise ValueError(
+                f"the parts must agree beyond their first axis, but have shapes {shapes}"
+            )
+        shapes = [(shape[0] * bool(math.prod(shape)), *min(rest)) for shape in shapes]
+        local = local.reshape(shapes[self.rank])
         whole = (sum(shape[0] for shape in shapes), *local.shape[1:])
         array = optional("pylops_mpi", "mpi").DistributedArray
         return array(whole, base_comm=self.comm, local_array=local, local_shapes=shapes)
@@ -111,7 +128,7 @@ class DistributedProducts(Products):
     """Products with a pylops-mpi operator, on local parts."""
 
     def _call(self, method: str, size: int, scratch: Array) -> Array:
-        output = getattr(self.operator, method)(Ranks(self.operator.base_comm).join(scratch))
+        output = getattr(self.operator, method)(Ranks(communicator_of(self.operator)).join(scratch))
         if not _is_array(output) or output.partition.name != "SCATTER":
             raise TypeError(
                 f"{method} of {self.name} must return a scattered DistributedArray; a broadcast or "
@@ -120,13 +137,21 @@ class DistributedProducts(Products):
         return double(np.array(output.local_array)).ravel()
 
 
+def communicator_of(item: Any) -> Any:
+    """Return the ranks of an array or operator. pylops-mpi's algebra forgets those of its parts."""
+    held = [*getattr(item, "args", ()), getattr(item, "A", None)]
+    parts = [part for part in held if hasattr(part, "base_comm") and hasattr(part, "matvec")]
+    is_algebra = type(item).__module__ == "pylops_mpi.LinearOperator"
+    return communicator_of(parts[0]) if is_algebra and parts else item.base_comm
+
+
 def processes_of(*items: Any) -> Processes:
     """Return the processes behind the first distributed space, array or operator."""
     for item in items:
         if isinstance(item, Distributed):
             return insides_of(item)
         if hasattr(item, "base_comm"):
-            return Ranks(item.base_comm)
+            return Ranks(communicator_of(item))
     return SERIAL
 
 

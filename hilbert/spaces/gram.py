@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .. import indexes
 from ..arguments import Array, Map, as_array
 from ..errors import NotConverged
 from ..numerics import matrices, square
-from ..numerics.foreign import Products, is_operator, stored_matrix
+from ..numerics.foreign import Products, is_operator, noise_of, stored_matrix
 from ..numerics.lanczos import ritz_range
 from ..numerics.vectors import by_parts, dot, epsilon, gaussian, seeded
 from ..objects import Constructed, construct, insides_of
@@ -46,6 +47,8 @@ class Gram(Constructed, Space):
     def __init__(self, M: Any, solver: Any = None) -> None:
         if solver is not None and not (callable(solver) or is_operator(solver)):
             raise TypeError(f"solver must be a callable b ↦ M⁻¹b, not {type(solver).__name__}")
+        rows, columns = indexes.rows_and_columns(M, "M")
+        indexes.attach(self, rows + columns)
         if not is_operator(M) or stored_matrix(M) is not None:
             M = matrices.as_matrix(stored_matrix(M) if is_operator(M) else M, "M")
         try:
@@ -76,7 +79,7 @@ class _Metric:
 
     def __init__(self, M: Any, solver: Any) -> None:
         self.matrix = None if is_operator(M) else M
-        source = Products(M, "M") if self.matrix is None else M
+        source = Products(M, "M").with_true_dtype() if self.matrix is None else M
         self._order: int = source.shape[0]
         columns, self.dtype = source.shape[1], source.dtype
         if self._order != columns or columns == 0:
@@ -90,7 +93,8 @@ class _Metric:
 
         u, v = gaussian(seeded(), (2, columns), np.result_type(self.dtype, float))
         image = self.apply(u)
-        slack = epsilon(self.dtype) ** 0.5 * dot(image, image) ** 0.5
+        self._noise = 0.0 if self.matrix is not None else noise_of(self.apply, columns, self.dtype)
+        slack = max(epsilon(self.dtype), self._noise) ** 0.5 * dot(image, image) ** 0.5
         if abs(dot(image, v) - dot(u, self.apply(v))) > slack:
             raise ValueError(_NOT_DEFINITE.format("not symmetric"))
         unfactored = self.matrix is None or solver is not None or sp.issparse(M)
@@ -119,7 +123,9 @@ class _Metric:
         if solver is None:
             stored = self.matrix is not None
             return (
-                metric.solver(self.matrix) if stored else square.Krylov(self.apply, hermitian=True)
+                metric.solver(self.matrix)
+                if stored
+                else square.Krylov(self.apply, hermitian=True, noise=self._noise)
             )
         given = solver.matvec if is_operator(solver) else solver
 

@@ -233,9 +233,10 @@ def admits(space: Space, other: Space) -> bool:
     return other == space or (other == EUCLIDEAN and owner(space, "inner") is Distributed)
 
 
-def as_parameter(value: Any, name: str, *, finite: bool = True) -> Array:
+def as_parameter(value: Any, name: str, **options: Any) -> Array:
     """Return a checked copy of an array that goes with points: of this process's part of it."""
-    return processes_of(value).collectively(lambda: as_array(local(value), name, finite=finite))
+    processes = processes_of(value)
+    return processes.alike(processes.collectively(lambda: as_array(local(value), name, **options)))
 
 
 def count_in(mask: Any, *parameters: Any) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from ..arguments import Map
 from ..numerics import matrices, square
 from ..numerics.matrices import Matrix
+from ..numerics.threads import filtering_warnings
 from ..numerics.vectors import dot, gaussian, seeded
 from ..objects import cache_of, still_holds
 from ..progress import EPS
@@ -50,7 +51,7 @@ def is_complex(space: Any, shape: Shape) -> bool:
 
     def probe() -> bool:
         u, v = gaussian(seeded(), (2, *shape), float)
-        with warnings.catch_warnings(), contextlib.suppress(TypeError, ValueError):
+        with filtering_warnings(), contextlib.suppress(TypeError, ValueError):
             warnings.simplefilter("ignore")  # `inner` may be written for real vectors only
             twist = abs(space.inner(1j * u, v + 0j).real)
             return bool(twist > _AGREEMENT * space.norm(u) * space.norm(v))

@@ -45,7 +45,7 @@ def as_point(
     layout = Layout(space, point.shape, point.dtype)
     if layout.size == 0:
         raise ValueError(f"{name} is empty")
-    if layout.has_complex_metric() or is_complex:
+    if layout.has_complex_metric() or layout.total(bool(is_complex)):
         point = point.astype(np.result_type(point, 1j), copy=False)
     return point, layout.astype(point.dtype)
 

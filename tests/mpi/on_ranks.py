@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import sys
 
 import numpy as np
 import pylops
@@ -16,10 +17,11 @@ import hilbert as hb
 COMM = MPI.COMM_WORLD
 RANK, RANKS = COMM.rank, COMM.size
 RNG = np.random.default_rng(0)  # the same on all ranks, so that each can solve the serial problem
-SIZES = [11, 4, 8][:RANKS]
+SIZES = [int(size) for size in sys.argv[1:]]
 MINE = slice(sum(SIZES[:RANK]), sum(SIZES[: RANK + 1]))
+ENDS = np.cumsum(SIZES)[:-1]
 X0, V, W = RNG.standard_normal((3, sum(SIZES)))
-BLOCKS = [RNG.standard_normal((2, size)) for size in SIZES]
+BLOCKS = [RNG.standard_normal((2 * bool(size), size)) for size in SIZES]
 DENSE = scipy.linalg.block_diag(*BLOCKS)
 A = pylops_mpi.MPIBlockDiag([pylops.MatrixMult(BLOCKS[RANK])])
 
@@ -39,7 +41,7 @@ def check_affine_sets():
         hb.Subspace(lambda x: x - COMM.allreduce(x.sum()) / X0.size),
     )
     exact = hb.project(X0, [hb.AffineSet(DENSE, b), hb.Kernel(np.ones(X0.size))]).x
-    sets = [hb.AffineSet(A, hb.mpi.from_local_parts(b[2 * RANK : 2 * RANK + 2])), centred]
+    sets = [hb.AffineSet(A, hb.mpi.from_local_parts(BLOCKS[RANK] @ (V - V.mean())[MINE])), centred]
     for method in ["auto", "ryu", "malitsky-tam", "campoy", "pocs", "complete"]:
         agree(hb.project(spread(X0), sets, method=method).x, exact)
     agree(hb.project(spread(X0), sets, method="pocs", accelerate=False).x, exact)
@@ -178,6 +180,70 @@ def check_an_overridden_inner_product():
     agree(hb.project(spread(X0), sets(Masses())).x, hb.project(X0, sets(hb.Weighted(weights))).x)
     with pytest.raises(ValueError, match="another space"):
         hb.project(spread(X0), [*sets(Masses()), hb.Box()])
+
+
+def check_arrays_split_along_another_axis():
+    X, to_dist = RNG.standard_normal((6, 6)), pylops_mpi.DistributedArray.to_dist
+    x = hb.project(to_dist(X, axis=1), [hb.Box(to_dist(X.T, axis=1)), hb.Ball(0, 99)]).x
+    assert np.allclose(x.asarray(), np.maximum(X, X.T))
+    D = pylops_mpi.MPIFirstDerivative((6, 6), kind="forward")
+    for solve in [
+        lambda: hb.project(to_dist(X, axis=1), [hb.Kernel(D)]),
+        lambda: hb.project(to_dist(X), [hb.Box(to_dist(X, axis=1))]),
+        lambda: hb.project(to_dist(X, axis=1), [hb.Ball(to_dist(X.ravel()))]),
+        lambda: hb.AffineSet(D, to_dist(X, axis=1)),
+        lambda: hb.Composed(hb.Box(to_dist(X, axis=1)), D),
+    ]:
+        with pytest.raises(ValueError, match="split over the ranks along axes"):
+            solve()
+
+
+def check_composed_gets_its_rows():
+    def rows(y, step):
+        assert y.shape == (6 // RANKS, 4)
+        return y / (1 + step)
+
+    D = pylops_mpi.MPIFirstDerivative((6, 4))
+    x0 = pylops_mpi.DistributedArray.to_dist(np.zeros((6, 4)))
+    assert hb.find_zero([hb.Box(1, 2), hb.Composed(rows, D, shape=(6, 4))], x0).converged
+    if RANKS > 1:
+        with pytest.raises(ValueError, match="whole rows"):
+            hb.find_zero([hb.Box(1, 2), hb.Composed(rows, D, shape=(1, 24))], x0)
+
+
+def check_dtypes_that_differ_between_ranks():
+    sets = [hb.Ball(0, 1), hb.HalfSpace(1.0, -0.2)]
+    for kinds in ["fdd", "dfD"]:
+        parts = [part.astype(kind) for part, kind in zip(np.split(X0, ENDS), kinds, strict=False)]
+        x = hb.project(hb.mpi.from_local_parts(parts[RANK]), sets).x
+        assert len(set(COMM.allgather(x.dtype))) == 1
+        assert np.allclose(x.asarray(), hb.project(np.concatenate(parts), sets).x, atol=1e-4)
+    centre = V[MINE] * (1j if RANK == 0 else 1)  # a local part that is complex on one rank
+    assert hb.project(spread(X0), [hb.Ball(centre, 1), hb.Ball(0, 9)]).x.dtype == complex
+    bound = np.abs(V[MINE]).astype("f" if RANK == 0 else "d")
+    assert hb.project(spread(X0), [hb.Box(None, bound), hb.Ball(0, 1)]).converged
+
+
+def check_a_scalar_b_and_a_subcommunicator():
+    agree(hb.project(spread(X0), [hb.AffineSet(A, 3)]).x, hb.AffineSet(DENSE, 3).project(X0))
+    alone = COMM.Split(RANK, 0)
+    D = pylops_mpi.MPIFirstDerivative(4, kind="forward", base_comm=alone)
+    x0 = pylops_mpi.DistributedArray.to_dist(RANK + np.arange(4.0), base_comm=alone)
+    for operator in 2.0 * D, (D + D).H.H, D.H @ D:
+        assert np.allclose(hb.project(x0, [hb.Kernel(operator)]).x.local_array, RANK + 1.5)
+
+
+def check_a_fault_in_one_ranks_part():
+    first = np.r_[-1, 0 * X0[1:]]
+    broken = hb.Kernel(A, preconditioner=lambda r: r * (np.nan if RANK == 0 else 1))
+    for solve, words in [
+        (lambda: hb.L1(spread(first)), "at least 0"),
+        (lambda: hb.Box(0, spread(first)), "empty"),
+        (lambda: hb.Box(spread(0 * X0), np.ones(SIZES[RANK] + 2 * (RANK == 0))), "lower has shape"),
+        (lambda: hb.project(spread(X0), [broken]), "preconditioner's result contains NaN"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            solve()
 
 
 def check_only_rank_zero_shows_progress():

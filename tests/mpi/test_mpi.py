@@ -12,23 +12,23 @@ import pytest
 from ..helpers import ROOT, snippets
 
 
-def mpiexec(ranks, script):
+def mpiexec(ranks, *script):
     launcher = shutil.which(
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
     if launcher is None or importlib.util.find_spec("pylops_mpi") is None:
         pytest.skip("needs mpiexec and pylops-mpi")
     # With -m mpi4py, an uncaught error on one rank aborts the others.
-    command = [launcher, "-n", str(ranks), sys.executable, "-m", "mpi4py", str(script)]
+    command = [launcher, "-n", str(ranks), sys.executable, "-m", "mpi4py", *map(str, script)]
     settings = os.environ | {"MPIEXEC_TIMEOUT": "240", "OMP_NUM_THREADS": "1"}
     run = subprocess.run(command, capture_output=True, text=True, timeout=260, env=settings)
     assert run.returncode == 0, run.stdout + run.stderr
     return run.stdout
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_uneven_parts(ranks):
-    assert "checks passed" in mpiexec(ranks, Path(__file__).with_name("on_ranks.py"))
+@pytest.mark.parametrize("sizes", [[11], [11, 4], [11, 0, 8]], ids=str)
+def test_uneven_parts(sizes):
+    assert "checks passed" in mpiexec(len(sizes), Path(__file__).with_name("on_ranks.py"), *sizes)
 
 
 def test_the_example():

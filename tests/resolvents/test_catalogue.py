@@ -185,9 +185,9 @@ def test_linear_resolvents_solve_their_equation(form, dtype, metric, rows, rng):
 
 
 def test_the_factor_is_kept_while_the_step_stands(monkeypatch):
-    made, original = [], hb.numerics.factor.cholesky
+    made, original, Q = [], hb.numerics.factor.cholesky, hb.Quadratic(P, v)
     monkeypatch.setattr(hb.numerics.factor, "cholesky", lambda *a: made.append(1) or original(*a))
-    hb.find_zero([hb.Quadratic(P, v), hb.Box(0, 1)], np.zeros(6), step=0.1)
+    hb.find_zero([Q, hb.Box(0, 1)], np.zeros(6), step=0.1)
     assert len(made) == 1
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...arguments import Array
 from ...errors import SolverError, failure
+from ...indexes import check, indexes
 from ...problems.problem import Sum
 from ...progress import Progress, at, default_rtol
 from ...result import Origin, Result, State, Status
@@ -52,6 +53,7 @@ class _Batch:
     """The points, each overwritten by its projection, and what is known of them."""
 
     def __init__(self, members: Sum, X0: Any, options: Options) -> None:
+        check(indexes(x0=X0) + members.indexes)
         self._X, self._layout = as_stack(X0, members.space, members.is_complex)
         self._members, self._like, self._options = members, X0, options
         rtol = default_rtol(self._X.dtype) if options.rtol is None else float(options.rtol)

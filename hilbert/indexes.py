@@ -1,0 +1,165 @@
+"""The labels of pandas and xarray, and the split of a distributed array.
+
+Arrays are combined by position. So those that meet must agree in the order of their labels.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arguments import has_names
+from .objects import INDEXES
+
+_ADVICE = "arrays are combined by position, so reorder one, or pass plain arrays if that is meant"
+
+
+class Axis(NamedTuple):
+    """The name of an axis and its labels, where it has them."""
+
+    name: Any = None
+    labels: Any = None
+
+
+class Index(NamedTuple):
+    """What one of the user's arrays says about the order of its entries."""
+
+    source: str
+    axes: tuple[Axis, ...] = ()
+    split: tuple[tuple[int, ...], int] | None = None  # the whole shape, and the axis that is split
+    block: str | None = None  # the unknown that it belongs to
+
+
+def indexes(**arrays: Any) -> list[Index]:
+    """Return the indexes of those arrays, or blocks of dicts, that have one."""
+    found = []
+    for source, value in arrays.items():
+        if has_names(value):
+            for name in value:
+                found += of_block(name, indexes(**{f"{source}[{name!r}]": value[name]}))
+        elif hasattr(value, "global_shape") and hasattr(value, "axis"):
+            found.append(Index(source, split=(tuple(value.global_shape), value.axis)))
+        elif hasattr(value, "dims") and hasattr(value, "indexes"):
+            own = {name: np.array(labels) for name, labels in value.indexes.items()}
+            found.append(Index(source, tuple(Axis(name, own.get(name)) for name in value.dims)))
+        elif hasattr(value, "axes") and hasattr(value, "iloc"):
+            found.append(Index(source, tuple(Axis(None, np.array(own)) for own in value.axes)))
+    return found
+
+
+def rows_and_columns(matrix: Any, source: str) -> tuple[list[Index], list[Index]]:
+    """Return the indexes of a matrix's rows and of its columns. A vector is one row."""
+    if hasattr(matrix, "base_comm"):
+        return tuple([Index(source, split=((size,), 0))] for size in matrix.shape)  # type: ignore[return-value]
+    if stored := getattr(matrix, "__dict__", {}).get(INDEXES):
+        return stored
+    axes = [Axis(None, axis.labels) for own in indexes(A=matrix) for axis in own.axes]
+    rows = [Index(f"the rows of {source}", (axis,)) for axis in axes[:-1]]
+    return rows, [Index(f"the columns of {source}", (axis,)) for axis in axes[-1:]]
+
+
+def matching_rows(A: Any, found: Sequence[Index] = (), **vectors: Any) -> list[Index]:
+    """Check the indexes of what goes with an operator's rows, and return those of its columns."""
+    rows, columns = rows_and_columns(A, "A")
+    # A vector may come as a frame with one column.
+    own = [i._replace(axes=i.axes[:1]) if _is_column(i) else i for i in indexes(**vectors)]
+    check([*rows, *found, *own])
+    return columns
+
+
+def _is_column(index: Index) -> bool:
+    return len(index.axes) == 2 and np.size(index.axes[1].labels) == 1
+
+
+def of_block(name: str, found: Iterable[Index]) -> list[Index]:
+    """Return the same indexes as those of one unknown."""
+    return [index._replace(block=name) for index in found]
+
+
+def attach(item: object, found: Sequence[Index]) -> None:
+    """Check that the indexes of an operator's or a space's points agree, and keep them on it."""
+    if found:
+        check(found)
+        vars(item)[INDEXES] = list(found)
+
+
+def attached(*items: object) -> list[Index]:
+    """Return the indexes that `attach` has kept on some operators and spaces."""
+    spaces = [getattr(item, "spaces", None) for item in items]
+    found = [index for item in items for index in getattr(item, "__dict__", {}).get(INDEXES, ())]
+    for named in filter(has_names, spaces):
+        found += [index for name in named for index in of_block(name, attached(named[name]))]
+    return found
+
+
+def check(found: Sequence[Index]) -> None:
+    """Raise if two arrays that meet entry by entry list their entries in different orders."""
+    distinct: list[Index] = []
+    for index in found:
+        earlier = [other for other in distinct if other.block == index.block]
+        for other in earlier:
+            if difference := _difference(other, index):
+                raise ValueError(f"{other.source} and {index.source} {difference}")
+        if not any(_says_the_same(other, index) for other in earlier):
+            distinct.append(index)
+
+
+def _says_the_same(a: Index, b: Index) -> bool:
+    return (a.split, len(a.axes)) == (b.split, len(b.axes)) and all(
+        u.name == v.name and _equal(u.labels, v.labels) for u, v in zip(a.axes, b.axes, strict=True)
+    )
+
+
+def _difference(a: Index, b: Index) -> str:
+    if a.split and b.split:
+        (first, i), (second, j) = a.split, b.split
+        is_broadcast = math.prod(first) != math.prod(second)
+        same = (
+            i - len(first) == j - len(second) if is_broadcast else i == j == 0 or a.split == b.split
+        )
+        return "" if same else f"are split over the ranks along axes {i} and {j}; redistribute one"
+    for i, u in enumerate(reversed(a.axes)):
+        for j, v in enumerate(reversed(b.axes)):
+            if i == j and (label := _out_of_order(u.labels, v.labels)):
+                return f"have their labels in different orders, such as {label}; {_ADVICE}"
+            if i != j and u.name is not None and u.name == v.name:
+                return f"have the dimension {u.name!r} on different axes; {_ADVICE}"
+            if i != j and _is_transposed(a, b, i, j):
+                return f"have the same labels on different axes; {_ADVICE}"
+    return ""
+
+
+def _is_transposed(a: Index, b: Index, i: int, j: int) -> bool:
+    """Tell whether labels that say something match another axis, and not their own."""
+    labels = a.axes[-1 - i].labels
+    if not _equal(labels, b.axes[-1 - j].labels) or labels is None:
+        return False
+    facing = [own.axes[-1 - k].labels for own, k in [(b, i), (a, j)] if k < len(own.axes)]
+    is_default = _equal(labels, np.arange(len(labels)))
+    return not is_default and not any(_equal(labels, other) for other in facing)
+
+
+def _equal(u: Any, v: Any) -> bool:
+    if (
+        u is None
+        or v is None
+        or u.shape != v.shape
+        or (u.dtype.kind == "M") != (v.dtype.kind == "M")
+    ):
+        return u is v
+    return bool(np.array_equal(u, v)) if object not in (u.dtype, v.dtype) else list(u) == list(v)
+
+
+def _out_of_order(u: Any, v: Any) -> str:
+    """Return a label that both have, but not in the same order among those."""
+    if u is None or v is None or _equal(u, v):
+        return ""
+    first, second = (list(dict.fromkeys(labels.tolist())) for labels in (u, v))
+    common = set(first) & set(second)
+    if len(common) == len(first) == len(second):  # then repeated labels must agree too
+        first, second = u.tolist(), v.tolist()
+    pairs = zip(*([x for x in labels if x in common] for labels in (first, second)), strict=False)
+    return next((f"{x!r} and {y!r}" for x, y in pairs if x != y), "")

@@ -1,0 +1,44 @@
+"""Whether the Hermitian part of a matrix is positive semidefinite, whatever its units."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..progress import EPS
+from . import factor, fill, matrices
+from .lanczos import ritz_range
+from .matrices import Matrix
+from .vectors import double, gaussian, precision_of, seeded
+
+# Matrices are often semidefinite only to the digits that were printed, or to single precision.
+PRINTED = 2e-7
+# The sums that form an entry leave this many rounding errors.
+_ROUNDINGS = 10
+# Where a factor would fill in, the graph expands, and these steps reach the end of the spectrum.
+_LANCZOS_STEPS = 100
+
+
+def is_semidefinite(A: Matrix) -> bool:
+    """Tell whether a small relative change of each entry can make Re xᴴAx ≥ 0 for all x."""
+    if not (largest := float(abs(A).max()) if A.size else 0.0):
+        return True
+    share = max(PRINTED, _ROUNDINGS * precision_of(A.data if sp.issparse(A) else A))
+    # An entry that should be 0 may have come from sums as large as any.
+    floor = largest * max(_ROUNDINGS**2 * EPS, 4 * float(np.finfo(A.dtype).eps))
+    sizes = np.abs(A.diagonal()).astype(float)
+    floors = np.where(sizes <= floor, floor, 0.0)
+    root = (sizes + floors) ** -0.5
+    A, ones = matrices.scaled(double(A), root, root), np.ones(root.size)
+    slack = share * (abs(A) @ ones + ones @ abs(A)) / 2 + floors * root**2
+    H = (A + matrices.adjoint(A)) / 2 + matrices.diagonal(slack)
+    if (2 * H.diagonal().real >= abs(H) @ ones).all():  # Gershgorin
+        return True
+    if not sp.issparse(H) or fill.factor_cost(H).cheap:
+        try:
+            return factor.cholesky(H, least_pivot=0.0) is not None
+        except np.linalg.LinAlgError:
+            return False
+        except MemoryError:
+            pass
+    return ritz_range(H.__matmul__, gaussian(seeded(), root.size, H.dtype), _LANCZOS_STEPS)[0] >= 0

@@ -1,0 +1,136 @@
+"""pyproximal's operators as they really behave."""
+
+import numpy as np
+import pylops
+import pyproximal as pp
+import pytest
+from numpy.testing import assert_allclose
+from pyproximal.projection import BoxProj, EuclideanBallProj
+
+import hilbert as hb
+
+from ..helpers import assert_close, normal, pylops_free
+
+BOX = pp.Box(-1, 1)
+
+
+def name(operator):
+    return type(operator).__name__
+
+
+@pytest.mark.parametrize(
+    "box",
+    [
+        pp.VStack([BOX, pp.Sum([BOX, pp.Box(-2, 2)])], nn=[1, 1]),
+        pp.Orthogonal(BOX, pylops.Flip(2)),
+        2.0 * pp.Box(-2, 2).precomposition(2.0, 0.0),
+    ],
+    ids=name,
+)
+def test_composite_sets(box):
+    assert_allclose(hb.project([3, -3], [box]).x, [1, -1])
+    for function in pp.VStack([box, pp.L1()], nn=[2, 1]), box + np.ones(2), box.H:
+        with pytest.raises(TypeError, match="not a set"):
+            hb.project([3, -3], [function])
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        pp.L21_plus_L1(1.0, 0.2),
+        2.0 * pp.L21_plus_L1(1.0, 0.2),
+        pp.Box(np.zeros((2, 3)), 1),
+        pp.Box(np.arange(3.0), 9),
+        pp.L2(b=np.ones((2, 1))),
+        pp.L1(g=np.ones((2, 3))) + np.ones((2, 3)),
+    ],
+    ids=name,
+)
+def test_shaped_data_and_groups(operator, rng):
+    X = 3 * normal(rng, (2, 3))
+    assert_close(hb.asresolvent(operator).resolve(X, 0.5), operator.prox(X.copy(), 0.5))
+
+
+def test_a_convolution_keeps_real_points_real():
+    fit = pp.L2Convolve(np.array([2.0]), np.array([2.0, 4, 6, 8]), nfft=4)
+    for term in fit, hb.Forward(fit, 4):
+        assert_allclose(hb.find_zero([term, hb.Box(0, 2)], np.zeros(4)).x, [1, 2, 2, 2])
+    with pytest.raises(TypeError, match="make x0 complex"):
+        hb.find_zero([pp.L2Convolve(np.array([1j]), np.ones(4), nfft=4)], np.zeros(4))
+
+
+@pytest.mark.parametrize(
+    "rough",
+    [
+        pp.TV((4,)),
+        2.0 * pp.TV((4,)),
+        pp.Euclidean(),
+        pp.VStack([pp.L2(), pp.L1()], nn=[2, 2]),
+        pp.L2(q=np.ones(4), qgrad=False),
+    ],
+    ids=name,
+)
+def test_forward_takes_only_true_gradients(rough):
+    with pytest.raises(TypeError, match=r"no gradient|leaves out"):
+        hb.Forward(rough, 1)
+    smooth = pp.VStack([2.0 * pp.L2(), pp.Quadratic(b=np.ones(1))], nn=[1, 1])
+    assert_allclose(hb.find_zero([hb.Forward(smooth, 2), hb.SquaredDistance(3)], [0, 0]).x, [1, 2])
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        pp.L0(),
+        pp.SCAD(1.0),
+        pp.SingularValuePenalty((2, 2), pp.Log(1.0)),
+        pp.VStack([pp.L1(), 2.0 * pp.L0Ball(1)], nn=[2, 2]),
+        pp.Nuclear((2, 2), np.array([1.0, 2])),
+        pp.L1().chain(pp.Euclidean()),
+    ],
+    ids=name,
+)
+def test_a_warning_of_what_is_not_convex(operator):
+    with pytest.warns(UserWarning, match="need not be a minimiser") as caught:
+        hb.asresolvent(operator)
+    assert caught[0].filename == __file__
+
+
+def nuclear_ball(x):
+    U, s, V = np.linalg.svd(x.reshape(3, 4), full_matrices=False)
+    return (U * hb.L1Ball().project(s) @ V).ravel()
+
+
+@pytest.mark.parametrize("size", [1e-9, 1, 1e9])
+def test_bisections_are_tight_at_any_scale(size, rng):
+    x = 3 * normal(rng, 12)
+    for theirs, exact in [
+        (pp.Simplex(12, size), hb.Simplex().project(x)),
+        (pp.L1Ball(12, size), hb.L1Ball().project(x)),
+        (pp.NuclearBall((3, 4), size), nuclear_ball(x)),
+    ]:
+        result = hb.project(size * x, [theirs])
+        assert_close(result.x / size, exact, 10 * result.error, x)
+        assert 1e-14 < result.error < 1e-10
+    assert theirs.ball.l1ball.simplex.simplex.xtol == 1e-5
+
+
+@pytest.mark.parametrize("niter", [2, 3000])
+def test_iterative_maps_are_right_or_named(niter, rng):
+    x, A, b = 3 * normal(rng, 12), normal(rng, (8, 12)), np.ones(8)
+    lens, D = hb.Intersection([hb.Box(0, 1), hb.Ball(1, 2)]), np.diff(np.eye(12), axis=0)
+    for theirs, ours in [
+        (pp.GenericIntersectionProx([BoxProj(0, 1), EuclideanBallProj(1.0, 2.0)], niter), lens),
+        (pp.Sum([pp.Box(0, 1), pp.EuclideanBall(1.0, 2.0)], niter=niter), lens),
+        (
+            pp.Intersection(12, 1, 0.5, niter),
+            hb.Polyhedron(np.vstack([np.eye(12) - e for e in np.eye(12)]), upper=0.5),
+        ),
+        (pp.AffineSet(pylops_free(A), b, niter), hb.AffineSet(A, b)),
+        (pp.TV((12,), 2.0, niter), hb.Composed(hb.L1(2), D)),
+        (pp.L2(pylops_free(A), b, niter=niter, warm=False), hb.LeastSquares(A, b)),
+    ]:
+        exact = hb.find_zero([ours, hb.SquaredDistance(x)], x).x
+        result = hb.find_zero([theirs, hb.SquaredDistance(x)], x, strict=False, max_iterations=99)
+        assert result.converged == (niter > 2), theirs
+        assert_close(result.x, exact, max(30 * result.error, 1e-8), x)
+        assert result.converged or f"{name(theirs)} is accurate only to" in result.message
