@@ -24,12 +24,20 @@ class Axis(NamedTuple):
     labels: Any = None
 
 
+class Split(NamedTuple):
+    """The shape of a distributed array, the axis that is split, and each rank's shape if known."""
+
+    shape: tuple[int, ...]
+    axis: int
+    parts: list[tuple[int, ...]] | None = None
+
+
 class Index(NamedTuple):
     """What one of the user's arrays says about the order of its entries."""
 
     source: str
     axes: tuple[Axis, ...] = ()
-    split: tuple[tuple[int, ...], int] | None = None  # the whole shape, and the axis that is split
+    split: Split | None = None
     block: str | None = None  # the unknown that it belongs to
 
 
@@ -41,21 +49,31 @@ def indexes(**arrays: Any) -> list[Index]:
             for name in value:
                 found += of_block(name, indexes(**{f"{source}[{name!r}]": value[name]}))
         elif hasattr(value, "global_shape") and hasattr(value, "axis"):
-            found.append(Index(source, split=(tuple(value.global_shape), value.axis)))
+            parts = list(map(tuple, value.local_shapes))
+            found.append(Index(source, split=Split(tuple(value.global_shape), value.axis, parts)))
         elif hasattr(value, "dims") and hasattr(value, "indexes"):
-            own = {name: np.array(labels) for name, labels in value.indexes.items()}
+            own = {name: _labels(labels) for name, labels in value.indexes.items()}
             found.append(Index(source, tuple(Axis(name, own.get(name)) for name in value.dims)))
         elif hasattr(value, "axes") and hasattr(value, "iloc"):
-            found.append(Index(source, tuple(Axis(None, np.array(own)) for own in value.axes)))
+            found.append(Index(source, tuple(Axis(None, _labels(own)) for own in value.axes)))
+        elif isinstance(value, list | tuple) and value and hasattr(value[0], "ndim"):
+            found += [i for k, row in enumerate(value) for i in indexes(**{f"{source}[{k}]": row})]
     return found
+
+
+def _labels(index: Any) -> Any:
+    labels = np.array(index)
+    return labels.astype(f"{labels.dtype.kind}8[us]") if labels.dtype.kind in "mM" else labels
 
 
 def rows_and_columns(matrix: Any, source: str) -> tuple[list[Index], list[Index]]:
     """Return the indexes of a matrix's rows and of its columns. A vector is one row."""
     if hasattr(matrix, "base_comm"):
-        return tuple([Index(source, split=((size,), 0))] for size in matrix.shape)  # type: ignore[return-value]
+        return tuple([Index(source, split=Split((size,), 0))] for size in matrix.shape)  # type: ignore[return-value]
     if stored := getattr(matrix, "__dict__", {}).get(INDEXES):
         return stored
+    if isinstance(matrix, list | tuple):
+        return [], indexes(**{source: matrix})
     axes = [Axis(None, axis.labels) for own in indexes(A=matrix) for axis in own.axes]
     rows = [Index(f"the rows of {source}", (axis,)) for axis in axes[:-1]]
     return rows, [Index(f"the columns of {source}", (axis,)) for axis in axes[-1:]]
@@ -64,14 +82,8 @@ def rows_and_columns(matrix: Any, source: str) -> tuple[list[Index], list[Index]
 def matching_rows(A: Any, found: Sequence[Index] = (), **vectors: Any) -> list[Index]:
     """Check the indexes of what goes with an operator's rows, and return those of its columns."""
     rows, columns = rows_and_columns(A, "A")
-    # A vector may come as a frame with one column.
-    own = [i._replace(axes=i.axes[:1]) if _is_column(i) else i for i in indexes(**vectors)]
-    check([*rows, *found, *own])
+    check([*rows, *found, *indexes(**vectors)])
     return columns
-
-
-def _is_column(index: Index) -> bool:
-    return len(index.axes) == 2 and np.size(index.axes[1].labels) == 1
 
 
 def of_block(name: str, found: Iterable[Index]) -> list[Index]:
@@ -115,12 +127,8 @@ def _says_the_same(a: Index, b: Index) -> bool:
 
 def _difference(a: Index, b: Index) -> str:
     if a.split and b.split:
-        (first, i), (second, j) = a.split, b.split
-        is_broadcast = math.prod(first) != math.prod(second)
-        same = (
-            i - len(first) == j - len(second) if is_broadcast else i == j == 0 or a.split == b.split
-        )
-        return "" if same else f"are split over the ranks along axes {i} and {j}; redistribute one"
+        return _split_difference(a.split, b.split)
+    a, b = _like_a_vector(a, b), _like_a_vector(b, a)
     for i, u in enumerate(reversed(a.axes)):
         for j, v in enumerate(reversed(b.axes)):
             if i == j and (label := _out_of_order(u.labels, v.labels)):
@@ -130,6 +138,25 @@ def _difference(a: Index, b: Index) -> str:
             if i != j and _is_transposed(a, b, i, j):
                 return f"have the same labels on different axes; {_ADVICE}"
     return ""
+
+
+def _split_difference(a: Split, b: Split) -> str:
+    is_broadcast, parts = math.prod(a.shape) != math.prod(b.shape), (a.parts or [], b.parts or [])
+    if is_broadcast:
+        same = a.axis - len(a.shape) == b.axis - len(b.shape)
+        same &= all(u[a.axis] == v[b.axis] for u, v in zip(*parts, strict=False))
+    else:
+        same = a.axis == b.axis == 0 or a[:2] == b[:2]
+        same &= all(math.prod(u) == math.prod(v) for u, v in zip(*parts, strict=False))
+    first, second = (f"{own.parts or own.shape} along axis {own.axis}" for own in (a, b))
+    return "" if same else f"are split differently over the ranks: {first}, and {second}"
+
+
+def _like_a_vector(index: Index, other: Index) -> Index:
+    """Return a frame with one column as the vector that it is beside another vector."""
+    lengths = [np.size(axis.labels) for axis in (*index.axes, *other.axes)]
+    is_column = len(other.axes) == 1 < lengths[-1] and lengths == [lengths[-1], 1, lengths[-1]]
+    return index._replace(axes=index.axes[:1]) if is_column else index
 
 
 def _is_transposed(a: Index, b: Index, i: int, j: int) -> bool:
@@ -159,6 +186,9 @@ def _out_of_order(u: Any, v: Any) -> str:
         return ""
     first, second = (list(dict.fromkeys(labels.tolist())) for labels in (u, v))
     common = set(first) & set(second)
+    if not common and first and isinstance(first[0], tuple) and isinstance(second[0], tuple):
+        # The levels of a MultiIndex may have been swapped.
+        return _out_of_order(*(np.array(list(map(frozenset, w))) for w in (u, v)))
     if len(common) == len(first) == len(second):  # then repeated labels must agree too
         first, second = u.tolist(), v.tolist()
     pairs = zip(*([x for x in labels if x in common] for labels in (first, second)), strict=False)

@@ -184,6 +184,8 @@ def test_every_form_of_the_point(form):
 def test_labels_meet_through_every_path():
     w, other = labelled(np.ones(N)), labelled(np.ones(N))[::-1]
     A, field = labelled(np.ones((M, N))), xr.DataArray(np.eye(2), dims=["x", "y"])
+    days, pairs = pd.date_range("2020", periods=N), A.stack()
+    assert_allclose(hb.project(w.to_frame(), [hb.Box(0, w)]).x, 1)
     for solve in [
         lambda: hb.project(np.ones(N), [hb.Box(0, w), hb.Intersection([hb.Ball(other)])]),
         lambda: hb.project({"u": w}, [hb.on("u", hb.Box(0, other))]),
@@ -193,6 +195,12 @@ def test_labels_meet_through_every_path():
             other, [hb.Kernel(hb.vstack([2 * hb.aslinearoperator(A)])).complement()]
         ),
         lambda: hb.Composed(hb.Box(0, other), A.T),
+        lambda: hb.project(w.to_frame(), [hb.Box(0, other)]),
+        lambda: hb.project(w, [hb.Polyhedron([other], upper=1)]),
+        lambda: hb.project(
+            w.set_axis(days.as_unit("ns")), [hb.Box(w.set_axis(days.as_unit("s"))[::-1])]
+        ),
+        lambda: hb.project(pairs, [hb.Box(pairs.swaplevel().sort_index())]),
         lambda: hb.project(field, [hb.Box(0, field.T)]),
         lambda: hb.project(field, [hb.Box(0, field.sum("y"))]),
         lambda: hb.project(pd.DataFrame(np.eye(N), w.index), [hb.Box(0, w)]),

@@ -183,14 +183,14 @@ def top_eigenvalue(apply: Map, layout: Layout, steps: int | None = None) -> floa
     return top_eigenvalue(apply, layout, steps) / (1 - shortfall)
 
 
-def is_monotone(A: LinearMap, is_hermitian: bool, noise: float) -> bool:
+def is_monotone(A: LinearMap, is_hermitian: bool, noise: float, field: type) -> bool:
     """Tell whether ⟨Ax, x⟩ ≥ 0, in the Euclidean sense if A is Hermitian, up to rounding errors.
 
     The answer is exact for a matrix with a cheap factor and for a small operator. For others, a
     Krylov subspace is searched in units in which the rows have equal lengths.
     """
     size, matrix = A.shape[0], A.matrix()
-    layout = Layout(EUCLIDEAN if is_hermitian else A.domain, (size,), A.dtype).double()
+    layout = Layout(EUCLIDEAN if is_hermitian else A.domain, (size,), field)
     if matrix is None and A.clinear and 0 < size <= _TABULATED:
         matrix = np.column_stack([A.forward(unit) for unit in np.eye(size)])
         matrix = (
@@ -200,8 +200,6 @@ def is_monotone(A: LinearMap, is_hermitian: bool, noise: float) -> bool:
         )
     if matrix is not None and layout.matrix is not None:
         return is_semidefinite(matrix if layout.is_euclidean else layout.matrix @ matrix)
-    if not A.clinear:
-        layout = layout.astype(complex if A.is_complex() else float)
     if is_hermitian:
         squares = row_squares(A, layout)
         root = np.maximum(squares, max(noise, EPS) * squares.max(initial=0.0) or 1.0) ** -0.25

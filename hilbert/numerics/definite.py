@@ -13,8 +13,8 @@ from .vectors import double, gaussian, precision_of, seeded
 
 # Matrices are often semidefinite only to the digits that were printed, or to single precision.
 PRINTED = 2e-7
-# The sums that form an entry leave this many rounding errors.
-_ROUNDINGS = 10
+# The sums that form an entry leave this many rounding errors, or fewer where digits are scarce.
+_ROUNDINGS, _SINGLE_ROUNDINGS = 10, 4
 # Where a factor would fill in, the graph expands, and these steps reach the end of the spectrum.
 _LANCZOS_STEPS = 100
 
@@ -23,11 +23,19 @@ def is_semidefinite(A: Matrix) -> bool:
     """Tell whether a small relative change of each entry can make Re xᴴAx ≥ 0 for all x."""
     if not (largest := float(abs(A).max()) if A.size else 0.0):
         return True
-    share = max(PRINTED, _ROUNDINGS * precision_of(A.data if sp.issparse(A) else A))
-    # An entry that should be 0 may have come from sums as large as any.
-    floor = largest * max(_ROUNDINGS**2 * EPS, 4 * float(np.finfo(A.dtype).eps))
-    sizes = np.abs(A.diagonal()).astype(float)
+    precision = precision_of(A.data if sp.issparse(A) else A)
+    share, sizes = max(PRINTED, _ROUNDINGS * precision), np.abs(A.diagonal()).astype(float)
+    # An entry may have come from sums as large as any. In double precision, `share` covers their
+    # errors unless the entry is tiny.
+    floor = _ROUNDINGS**2 * EPS * largest
     floors = np.where(sizes <= floor, floor, 0.0)
+    if precision > EPS:
+        floors = (
+            _SINGLE_ROUNDINGS
+            * precision
+            * largest
+            * np.sqrt(np.maximum((A != 0) @ (1.0 + 0 * sizes), 1))
+        )
     root = (sizes + floors) ** -0.5
     A, ones = matrices.scaled(double(A), root, root), np.ones(root.size)
     slack = share * (abs(A) @ ones + ones @ abs(A)) / 2 + floors * root**2

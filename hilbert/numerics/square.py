@@ -69,6 +69,11 @@ class Krylov:
     def __call__(self, b: Array) -> Array:
         return self.corrected(b, None, 0.0)
 
+    def refined(self, b: Array) -> Array:
+        """Solve, and then again for the residual, which shows what the first solve has left."""
+        x = self(b)
+        return x + self(b - self._apply(x))
+
     def corrected(self, b: Array, guess: Array | None, rtol: float) -> Array:
         """Solve from a guess to a relative residual; only a full solve, with 0, is checked."""
         root, right = self.root, self.root * double(b)

@@ -83,7 +83,9 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
         return f
     if isinstance(f, type):
         raise TypeError(f"{f.__name__} is a class; pass an instance of it")
-    if hasattr(f, "prox"):
+    if as_space(space) == EUCLIDEAN and is_iterative(whole := _owner_of(f)):
+        f = whole
+    if hasattr(f, "prox") or (is_iterative(f) and as_space(space) == EUCLIDEAN):
         if as_space(space) != EUCLIDEAN:
             raise ValueError(f"pyproximal's maps are Euclidean, so they are wrong in {space!r}")
         proximal.warn_unless_convex(f)
@@ -103,6 +105,12 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
             f"expected a Resolvent, a pyproximal operator or a callable (x, step), not {f!r}"
         )
     return (_Function if _takes_step(f) else _ProjectionFunction)(f, space)
+
+
+def _owner_of(f: Any) -> Any:
+    """Return the object behind ``operator.prox``, and anything else as it is."""
+    whole = getattr(f, "__self__", None)
+    return whole if inspect.ismethod(f) and f == getattr(whole, "prox", None) else f
 
 
 def _takes_step(function: Callable[..., Any]) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from types import MethodType
 from typing import Any
 
@@ -12,13 +11,14 @@ import numpy as np
 from ..arguments import Array
 from ..numerics.vectors import epsilon
 from ..spaces.layout import Layout
+from .audit import Audit
 from .guards import guarded
 from .prepared import Prepared
-from .proximal import adapted, is_theirs, kinds, members
+from .proximal import PROJECTIONS, adapted, is_indicator, is_theirs, kinds, members
 
 _ITERATIVE = (
     {"AffineSet", "GenericIntersectionProx", "Intersection", "L1Ball", "Nonlinear", "NuclearBall"}
-    | {"RED", "Sum", "TV", "_Simplex"}
+    | {"RED", "Sum", "TV", "_Simplex"} | PROJECTIONS
 )  # fmt: skip
 # Their tolerances, most of which are absolute, become this power of the machine epsilon times |x|.
 _TIGHT = 0.8
@@ -43,32 +43,24 @@ def approximate(operator: Any, layout: Layout) -> Prepared:
     """Return the record of an iterative map. Its noise is measured once it has been called."""
     tight = epsilon(layout.dtype) ** _TIGHT
     resolve = guarded(adapted(operator, _Copy(operator, tight, 1).prox, layout.shape), layout)
-    # The step of the longest run of calls is a working one, and no probe of the certificate's.
-    step_now, calls, most = math.nan, 0, 0
-    sample: Any = None
-    measured: float | None = None
 
-    def call(x: Array, step: float) -> Array:
-        nonlocal step_now, calls, most, sample, measured
-        step_now, calls, argument = step, 1 + calls * (step == step_now), x.copy()
-        y = resolve(x, step)
-        if calls >= most:
-            most, sample, measured = calls, (argument, y.copy(), step), None
-        return y
+    def measure(x: Array, y: Array, step: float) -> float:
+        longer = adapted(operator, _Copy(operator, tight, _LONGER).prox, layout.shape)
+        # By the resolvent identity both give y, and so do the sets of an intersection.
+        images = [longer(x.copy(), step), longer((x + y) / 2, step / 2)]
+        for C in _intersected(operator):
+            images.append(adapted(operator, _Copy(C, tight, 1).prox, layout.shape)(y.copy(), 1.0))
+        return max(layout.norm(image - y) for image in images) / (layout.norm(x) or 1.0)
 
-    def noise() -> float:
-        nonlocal measured
-        if sample is None:
-            return tight
-        if measured is None:
-            x, y, step = sample
-            longer = adapted(operator, _Copy(operator, tight, _LONGER).prox, layout.shape)
-            # By the resolvent identity, both give y.
-            images = longer(x.copy(), step), longer((x + y) / 2, step / 2)
-            measured = max(layout.norm(image - y) for image in images) / (layout.norm(x) or 1.0)
-        return max(measured, tight)
+    audit = Audit(resolve, measure, tight)
+    return Prepared(audit.resolve, noise=audit.noise)
 
-    return Prepared(call, noise=noise)
+
+def _intersected(operator: Any) -> list[Any]:
+    """Return the sets of an intersection. Dykstra's method ends quietly if they do not meet."""
+    own = getattr(operator, "projections", None) or getattr(operator, "ops", [])
+    is_meet = kinds(operator) & {"GenericIntersectionProx", "GenericIntersectionProj", "Sum"}
+    return list(own) if is_meet and is_indicator(operator) else []
 
 
 class _Copy:
@@ -83,7 +75,9 @@ class _Copy:
         tolerance = max(self._tight * float(np.abs(x).max()), 1e-300)
         for holder, name, given in self._tolerances:
             setattr(holder, name, min(given, self._tight if name == "rtol" else tolerance))
-        return self._operator.prox(x, step)
+        return (
+            self._operator.prox(x, step) if hasattr(self._operator, "prox") else self._operator(x)
+        )
 
     def _copied(self, item: Any) -> Any:
         if type(item) in (list, tuple):
@@ -108,4 +102,6 @@ class _Copy:
 
 
 def _times(factor: int, limit: Any) -> Any:
-    return (lambda count: factor * limit(count)) if callable(limit) else factor * limit
+    if callable(limit):
+        return lambda count: _times(factor, limit(count))
+    return factor * (limit + 1) - 1

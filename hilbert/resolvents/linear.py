@@ -21,10 +21,14 @@ from ..numerics.matrices import Matrix
 from ..numerics.vectors import double, epsilon, precision_of
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout
+from .audit import Audit
 from .base import Builtin, Definition
 from .derivative import Derivative, of_linear
 from .inexact import InnerState
 from .prepared import AffineTerm, Prepared, Steepness, each_entry
+
+# Any factor that is no power of 2 changes the rounding errors.
+_RESCALED = 1.3
 
 
 class _AffineMap:
@@ -53,11 +57,24 @@ class _AffineMap:
         A, field = self._A, complex if self._is_complex else float
         return noise_of(A.forward, A.shape[1], field) if A.matrix() is None else 0.0
 
+    def check_monotone(self, field: type | None = None) -> None:
+        """Raise unless the map is monotone on the points of this field, or of its own."""
+        field = field or (complex if self._is_complex else float)
+        if not probes.is_monotone(self._A, self._is_gradient, self.noise, field):
+            raise ValueError(
+                "P must be positive semidefinite, but has a negative eigenvalue"
+                if self._is_gradient
+                else f"M is not monotone in {self._A.domain!r}: ⟨Mx, x⟩ < 0 for some x"
+            )
+
     def _linear(self, x: Array) -> Array:
         return probes.in_field(self._A.forward(x), x.dtype)
 
     def _constant(self, layout: Layout) -> Array:
         return self._vector.copy()
+
+    def _rescaled_constant(self, layout: Layout) -> Array:
+        return _RESCALED * self._vector
 
     def _stored(self) -> Matrix | None:
         """Return S, if it is worth holding as a matrix."""
@@ -65,16 +82,19 @@ class _AffineMap:
 
     def _prepare(self, layout: Layout) -> Prepared:
         self._A.check_domain(layout)
+        if layout.dtype.kind == "c" and not (self._A.clinear or self._is_complex):
+            self._cache.get("complex points", partial(self.check_monotone, complex))
         constant, local, state = self._constant(layout), Cache(), InnerState()
         W = layout if self._is_gradient else Layout(EUCLIDEAN, layout.shape)
 
-        def resolve(x: Array, step: Any, constant: Any = constant) -> Array:
+        def resolve(x: Array, step: Any, constant: Any = constant, refine: bool = False) -> Array:
             metric = W
             if np.ndim(step):  # the same as step 1 in another metric
                 metric = local.get("metric", lambda: W.reweighted(1 / step), step.tobytes())
                 step = 1.0
             solve = self._cache.get("solve", lambda: self._solver(metric, step), (step, metric.key))
             right = metric.apply_metric(double(x)).ravel() - step * constant
+            solve = solve.refined if refine and isinstance(solve, square.Krylov) else solve
             if state.error is None or not isinstance(solve, square.Krylov):
                 return solve(right).reshape(x.shape).astype(x.dtype, copy=False)
             # The residual bounds the error, so it counts against x and not the larger right side.
@@ -95,16 +115,26 @@ class _AffineMap:
         def derivative(x: Array, step: Any) -> Derivative:
             return of_linear(lambda d: resolve(d, step, 0.0), layout, self._is_gradient)
 
-        noise = max(square.RESIDUAL, self.noise) if self._A.matrix() is None else 0.0
+        def measure(x: Array, y: Array, step: Any) -> float:
+            """Solve again with care, at another scale, where the operator rounds differently."""
+            second = resolve(_RESCALED * double(x), step, self._rescaled_constant(layout), True)
+            return layout.norm(second / _RESCALED - y) / max(*map(layout.norm, (x, y)), 1e-300)
+
+        audit = Audit(resolve, measure, self.noise, is_probed=False)
+
+        def audited(x: Array, step: Any) -> Array:
+            return (resolve if state.error else audit.resolve)(x, step)
+
+        noise = square.RESIDUAL if self._A.matrix() is None else 0.0
         return Prepared(
-            resolve,
+            audited if self.noise else resolve,
             is_affine=True,
             pieces=lambda: [self._term(layout, constant)],
             groups=None if layout.weights is None else each_entry(layout),
             derivative=derivative,
             inner=lambda: [state] if self._may_iterate(layout) else [],
             steepness=steepness,
-            noise=lambda: noise,
+            noise=audit.noise if self.noise else lambda: noise,
         )
 
     def _may_iterate(self, layout: Layout) -> bool:
@@ -147,6 +177,9 @@ class _NormalEquations(_AffineMap):
         super().__init__(A, b, "b")
         self._codomain = Layout(A.codomain, A.shape[:1])
 
+    def check_monotone(self, field: type | None = None) -> None:
+        """AᴴNA always is."""
+
     def _back(self, y: Array, dtype: np.dtype[Any]) -> Array:
         return probes.in_field(self._A.backward(self._codomain.apply_metric(y)), dtype)
 
@@ -159,6 +192,9 @@ class _NormalEquations(_AffineMap):
             return -self._back(self._vector.copy(), layout.dtype)
 
         return self._cache.get("constant", compute, layout.dtype.kind)
+
+    def _rescaled_constant(self, layout: Layout) -> Array:
+        return -self._back(_RESCALED * self._vector, layout.dtype)
 
     def _term(self, layout: Layout, constant: Array) -> AffineTerm:
         A, N = self._A, self._codomain
@@ -234,8 +270,7 @@ class Quadratic(Builtin):
         except probes.Defect:
             message = "P must be symmetric: pass both triangles, or use MonotoneLinear"
             raise ValueError(message) from None
-        if not probes.is_monotone(A, True, affine.noise):
-            raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")
+        affine.check_monotone()
 
 
 class MonotoneLinear(Builtin):
@@ -255,11 +290,10 @@ class MonotoneLinear(Builtin):
 
     def __init__(self, M: Any, offset: Any = 0.0, *, space: Space | None = None) -> None:
         (M, found), offset = _square(M, "M", space, offset=offset), as_array(offset, "offset")
-        affine = _AffineMap(A := as_map(M), offset, "offset", is_gradient=False)
+        affine = _AffineMap(as_map(M), offset, "offset", is_gradient=False)
         recipe = partial(MonotoneLinear, M, offset, space=M.domain)
         super().__init__(recipe, M.domain, affine.definition(), found)
-        if not probes.is_monotone(A, False, affine.noise):
-            raise ValueError(f"M is not monotone in {self.space!r}: ⟨Mx, x⟩ < 0 for some x")
+        affine.check_monotone()
 
 
 class LeastSquares(Builtin):

@@ -11,9 +11,14 @@ from ..arguments import Array, warn
 from ..numerics.vectors import is_nearly_real
 from ..objects import owner
 
+# The projections that iterate. They are functions of a point in its own shape, and have no `prox`.
+PROJECTIONS = (
+    {"AffineSetProj", "GenericIntersectionProj", "HyperPlaneBoxProj", "IntersectionProj"}
+    | {"L1BallProj", "NuclearBallProj", "SimplexProj"}
+)  # fmt: skip
 _SETS = (
     {"AffineSet", "Box", "EuclideanBall", "GenericIntersectionProx", "HalfSpace", "Hankel"}
-    | {"Intersection", "L1Ball", "NuclearBall", "_Simplex"}
+    | {"Intersection", "L1Ball", "NuclearBall", "_Simplex"} | PROJECTIONS
 )  # fmt: skip
 # These are sets if their parts are.
 _KEEP_SETS = {"Orthogonal", "Sum", "VStack", "_PostcompositionOperator", "_PrecompositionOperator"}
@@ -98,7 +103,7 @@ def why_not_smooth(operator: Any) -> str:
 def _shape_for(operator: Any, shape: tuple[int, ...]) -> tuple[int, ...] | None:
     """Return the shape in which an operator must get a point, or None for a flat one."""
     own, size = kinds(operator), int(np.prod(shape))
-    if "L21_plus_L1" in own:  # its groups run along the first axis
+    if own & {"L21_plus_L1", *PROJECTIONS}:  # the groups of the first run along the first axis
         return shape
     if own & _BROADCAST and getattr(operator, "Op", None) is None:
         for data in (getattr(operator, name, None) for name in _DATA):

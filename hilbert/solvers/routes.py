@@ -60,11 +60,12 @@ def _is_one_set(problem: Problem, options: Options) -> bool:
 
 def _projection(problem: Problem, options: Options) -> Run:
     problem = joined(problem)
+    least = problem.sets[0].noise()
     x, y = problem.x, problem.sets[0].resolve(problem.x.copy(), 1.0)
     found = Solution(y, [Pair(y, problem.weight * (x - y))])
     source = Source(problem, "projection", lambda state: found)
     yield Progress("projection", problem.layout.norm(y - x), at(x), source=source)
-    rounding = float(np.finfo(x.dtype).eps)
+    rounding = max(float(np.finfo(x.dtype).eps), least)
     yield Progress("projection", 0.0, at(y), Status.CONVERGED, rounding, source=source)
 
 

@@ -61,7 +61,7 @@ def solve(problem: Problem, options: Options, x0: Any) -> Result:
             driver.state.source,
         )
         if status is Status.CONVERGED and not problem.is_flat:
-            result = _with_noise(result, problem, options)
+            result = _with_noise(result, problem, options, expected)
             status = result.status
         if status is Status.INFEASIBLE:
             has_z = not cause and source.iteration != ADMM.name
@@ -78,6 +78,7 @@ def solve(problem: Problem, options: Options, x0: Any) -> Result:
 
     try:
         run = start(problem, options)
+        expected = problem.tolerance(None, [] if problem.is_flat else problem.called).noise
         with progress_bar(options.progress, layout.processes.rank) as show:
             watch = report if options.progress or options.callback else None
             status = driver.drive(run, options.max_iterations, watch)
@@ -108,14 +109,16 @@ def nearest_point(problem: Problem, options: Options, x0: Any) -> Result:
     return result
 
 
-def _with_noise(result: Result, problem: Problem, options: Options) -> Result:
-    """Count the error of the resolvents, which for some is known only after they have run."""
+def _with_noise(result: Result, problem: Problem, options: Options, expected: float) -> Result:
+    """Count the error of the resolvents, which may turn out larger than the run `expected`."""
     noise = problem.layout.largest([term.noise() for term in problem.called])
-    if noise / 2 <= result.error:
+    if noise <= 2 * expected:
         return result
-    return replace(
-        result, error=noise, status=problem.tolerance(options.rtol, []).final_status(noise)
-    )
+    tolerance = problem.tolerance(options.rtol, [])
+    relative = result.history[-1] / tolerance.scale(problem.layout.norm(result.x))
+    gain = max(result.error / max(relative, expected / 2), 1.0)  # from a residual to an error
+    error = max(result.error, gain * noise)
+    return replace(result, error=error, status=tolerance.final_status(error))
 
 
 def with_last_iterate(interrupt: KeyboardInterrupt, result: Result) -> None:

@@ -83,6 +83,19 @@ def test_operators_in_single_precision(kind, dtype, n, rng):
     assert_close(hb.find_zero([term, hb.Box(0)], x0).x, scipy.optimize.nnls(dense, b)[0], rtol)
 
 
+@pytest.mark.parametrize("weight", [1, 0.01])
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_errors_of_single_precision_grow_with_the_condition(weight, seed):
+    rng = np.random.default_rng(seed)
+    A, b = normal(rng, (60, 60), "f"), normal(rng, 60)
+    single = spla.LinearOperator(A.shape, lambda x: A @ x.astype("f"), lambda y: y.astype("f") @ A)
+    terms, A = [hb.LeastSquares(single, b), hb.SquaredDistance(0, weight)], A.astype(float)
+    result = hb.find_zero(terms, 0 * b, strict=False)
+    assert_close(result.x, np.linalg.solve(A.T @ A + weight * np.eye(60), b @ A), 3 * result.error)
+    assert "is accurate only to" in result.message or result.converged
+    assert hb.find_zero(terms, 0 * b, rtol=1e-5).converged
+
+
 def chain(n, shift):
     return sp.diags_array([-1, 2 + shift, -1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
 
@@ -102,6 +115,11 @@ def test_semidefinite_or_not_at_any_size_and_scale(make, rng):
         with pytest.raises(ValueError, match=r"semidefinite|not monotone"):
             make(P)
     single = R.astype("f").T @ R.astype("f")
+    for seed, (n, k) in enumerate([(10, 9), (40, 38), (100, 95)] * 4):
+        Q = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, k)))[0].astype("f")
+        make(np.eye(n, dtype="f") - Q @ Q.T)
+    with pytest.raises(ValueError, match=r"semidefinite|not monotone"):
+        make(pylops.Conj(2)).resolve([1j, 1])
     for P in chain(5000, -3e-7), units @ R.T @ R @ units, single, single.astype(float), 0 * single:
         assert make(P).resolve(np.zeros(P.shape[0])).shape == P.shape[:1]
 

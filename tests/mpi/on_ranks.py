@@ -186,6 +186,8 @@ def check_arrays_split_along_another_axis():
     X, to_dist = RNG.standard_normal((6, 6)), pylops_mpi.DistributedArray.to_dist
     x = hb.project(to_dist(X, axis=1), [hb.Box(to_dist(X.T, axis=1)), hb.Ball(0, 99)]).x
     assert np.allclose(x.asarray(), np.maximum(X, X.T))
+    with pytest.raises(ValueError, match="split differently"):
+        hb.project(spread(X0), [hb.Box(hb.mpi.from_local_parts([1.0]))])
     D = pylops_mpi.MPIFirstDerivative((6, 6), kind="forward")
     for solve in [
         lambda: hb.project(to_dist(X, axis=1), [hb.Kernel(D)]),
@@ -194,7 +196,7 @@ def check_arrays_split_along_another_axis():
         lambda: hb.AffineSet(D, to_dist(X, axis=1)),
         lambda: hb.Composed(hb.Box(to_dist(X, axis=1)), D),
     ]:
-        with pytest.raises(ValueError, match="split over the ranks along axes"):
+        with pytest.raises(ValueError, match="split differently"):
             solve()
 
 

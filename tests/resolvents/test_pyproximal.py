@@ -134,3 +134,19 @@ def test_iterative_maps_are_right_or_named(niter, rng):
         assert result.converged == (niter > 2), theirs
         assert_close(result.x, exact, max(30 * result.error, 1e-8), x)
         assert result.converged or f"{name(theirs)} is accurate only to" in result.message
+
+
+def test_bare_projections_and_bound_methods_are_measured_too():
+    y = np.array([3, 0.2, -2, 1])
+    x = hb.project(y * 1e-3, [pp.projection.L1BallProj(4, 1.5e-3)]).x
+    assert_allclose(x, [1.25e-3, 0, -0.25e-3, 0], atol=1e-13)
+    for rough in pp.TV((4,), 5.0).prox, pp.TV((4,), 5.0, niter=0):
+        with pytest.raises(hb.NotConverged, match="TV is accurate only"):
+            hb.find_zero([rough, hb.SquaredDistance(y)], y)
+
+
+def test_their_intersections_of_sets_that_do_not_meet():
+    boxes = pp.Box(0, 1), pp.Box(2, 3)
+    for empty in pp.Sum(list(boxes)), pp.GenericIntersectionProx([box.box for box in boxes]):
+        with pytest.raises(hb.NotConverged):
+            hb.project([3, -2], [empty])
