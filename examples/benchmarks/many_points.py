@@ -53,10 +53,10 @@ def exactly(problem):
     for x in X:
         y = by_piqp(Program(sp.eye(100), -x, *sets), np.inf, 1e-13)[0]
         free = np.abs(y - 0.5) < 0.5 - 1e-7
-        v = np.linalg.lstsq(A[:, free].T, (x - y)[free])[0]
+        v = np.linalg.lstsq(A[:, free].T, (x - y)[free], rcond=None)[0]
         for _ in range(3):
             y, free = (x - v @ A).clip(0, 1), np.abs(x - v @ A - 0.5) < 0.5
-            v += np.linalg.lstsq(A[:, free] @ A[:, free].T, A @ y - b)[0]
+            v += np.linalg.lstsq(A[:, free] @ A[:, free].T, A @ y - b, rcond=None)[0]
         found.append(y)
     return np.array(found)
 

@@ -121,6 +121,7 @@ def _krylov(apply: Map, solve: Map | None, b: Array, is_symmetric: bool, rtol: f
     right = as_real(b / length)
     options: dict[str, Any] = {
         "rtol": rtol,
+        "atol": 0.0,
         "M": solve and real(solve),
     }
     most = min(_MOST_PRODUCTS, 5 * right.size)

@@ -5,6 +5,7 @@ import pickle
 import pickletools
 
 import numpy as np
+import pylops
 import pytest
 from numpy.testing import assert_allclose
 
@@ -26,6 +27,8 @@ def test_released_calls_still_fit():
 
 @pytest.mark.parametrize(("expected", "data"), STORED, ids=range(len(STORED)))
 def test_objects_of_format_1(expected, data):
+    if b"pylops" in data and pylops.__version__.startswith("2.8."):
+        pytest.skip("it holds an operator of PyLops 2.9, which 2.8 cannot load")
     item = pickle.loads(data)
     for version in (item, pickle.loads(pickle.dumps(item)), copy.deepcopy(item)):
         assert_allclose(answer(version), expected, atol=1e-8)
