@@ -100,7 +100,9 @@ class Certificate:
         # duals may still be large beside the other terms, and a small gap moves x far.
         if 0 < forces.work < forces.left_over / allowed:
             return f"{UNBALANCED} closely enough: they are far larger than the objective's gradient"
-        if 0 < forces.work < slackness / allowed:
+        # The gaps times the duals are what x gains by being outside. An error in x of the allowed
+        # size could gain only this much, to first and second order.
+        if forces.work and slackness > allowed * (forces.net_work + allowed * forces.work):
             return "the gaps to the sets are too wide for their large duals"
         if forces.is_drowned:
             return "x is so large that the constant terms are lost in rounding errors"
@@ -136,7 +138,8 @@ class _Forces:
         natural_step: float,
     ) -> None:
         self._layout, self._reach, self._near = layout, reach, math.sqrt(tolerance.noise)
-        self._total = np.zeros_like(x)
+        # The sum over all terms, and over those that are no sets.
+        self._total, self._gradient = np.zeros_like(x), np.zeros_like(x)
         # Sizes of what is evaluated, of what resolvents of sets and of the rest give, and of the
         # rounding errors in which the last could hide more.
         self._known, self._normal, self._resolved, self._noise = np.zeros((4, *x.shape))
@@ -149,12 +152,13 @@ class _Forces:
             pieces = [term] if term.is_set else pieces_of(term)
             if all(isinstance(piece, AffineTerm) for piece in pieces):
                 for piece in pieces:
-                    self._total += (piece.linear(x) + piece.c).reshape(x.shape)
+                    self._gradient += (piece.linear(x) + piece.c).reshape(x.shape)
                     self._constant += np.abs(piece.c).reshape(x.shape)
                     self._stiffness += _stiffness_of(piece, reach, layout).reshape(x.shape)
                 continue
             Y, dual = getattr(term, "codomain", layout), double(pair.dual)
-            self._total += layout.apply_metric(dual if Y is layout else term.adjoint(dual, x.dtype))
+            total = self._total if term.is_set else self._gradient
+            total += layout.apply_metric(dual if Y is layout else term.adjoint(dual, x.dtype))
             if isinstance(term, ForwardTerm):
                 self._forward.append((term, pair))
                 self._known += np.abs(layout.apply_metric(dual))
@@ -168,6 +172,7 @@ class _Forces:
                 self._firm += term.gathered(np.abs(Y.apply_metric(dual * probe.is_firm())))
             else:
                 self._noise += term.gathered(np.abs(Y.apply_metric(probe.noise)))
+        self._total += self._gradient
         self._known += self._constant + self._stiffness
 
     @property
@@ -182,6 +187,11 @@ class _Forces:
     def work(self) -> float:
         """What the terms that are no sets would do over the length of x."""
         return self._layout.coordinates.inner(self._known + self._resolved, self._reach)
+
+    @property
+    def net_work(self) -> float:
+        """What their sum would do, which is less where they cancel."""
+        return self._layout.coordinates.inner(np.abs(self._gradient), self._reach)
 
     @property
     def left_over(self) -> float:

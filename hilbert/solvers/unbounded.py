@@ -43,10 +43,15 @@ def watched(run: Run, problem: Problem, balanced: Layout, start: Callable[..., R
             runs_off = len(path) > 2 and all(
                 b > _GROWTH * a for a, b in itertools.pairwise(lengths)
             )
-            if runs_off and state.status is not Status.CONVERGED:
+            stalled, soars = (
+                state.status is Status.STALLED,
+                runs_off and lengths[2] > SLACK * lengths[1],
+            )
+            if (runs_off and state.status is not Status.CONVERGED) or (stalled and second):
+                # One leap may only be the step finding its scale. After another, the run has
+                # little time left before it loses all precision.
+                budget = MAX_ITERATIONS if stalled or (soars and second) else 2 * k
                 second = second or _search(problem, balanced, path, start)
-                # Where x soars, the run has little time left before it loses all precision.
-                budget = MAX_ITERATIONS if lengths[2] > SLACK * lengths[1] else 2 * k
                 found = next((v for v in itertools.islice(second, budget) if v is not None), None)
                 undecided = found is None
                 if found:

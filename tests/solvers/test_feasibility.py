@@ -8,6 +8,7 @@ from ..helpers import (
     CLASSES,
     GRAPHS,
     METHODS,
+    SPLITTINGS,
     assert_close,
     both_speeds,
     kernel_projector,
@@ -83,8 +84,29 @@ def test_disjoint_convex_sets(gap, accelerate):
             hb.find_zero([hb.L1(1), *sets], [0.3, 2], accelerate=accelerate)
 
 
+@pytest.mark.parametrize("method", ["auto", *SPLITTINGS])
 @pytest.mark.parametrize("angle", [1e-2, 1e-4])
-def test_convex_sets_that_meet_far_away_or_barely_are_not_infeasible(angle):
+def test_convex_sets_that_meet_far_away_are_solved(angle, method):
     wedge = [hb.HalfSpace([0, 1], 0), hb.HalfSpace([-angle, -1], -1)]
-    for sets in (wedge, [hb.Ball([0, 0], 1), hb.Ball([2, 0], 1)]):
-        assert hb.project([0, 1], sets, strict=False, max_iterations=1000).status != "infeasible"
+    assert_close(hb.project([0, 1], wedge, method=method).x, [1 / angle, 0])
+
+
+def test_balls_that_only_touch_are_slow_but_not_infeasible():
+    balls = [hb.Ball([0, 0], 1), hb.Ball([2, 0], 1)]
+    assert_close(hb.project([0, 1], balls, rtol=1e-5).x, [1, 0], 1e-5)
+    cut_off = hb.project([0, 1], balls, strict=False, max_iterations=300)
+    assert np.linalg.norm(cut_off.x - [1, 0]) > 1e-6
+    assert cut_off.status == "max_iterations"
+
+
+@pytest.mark.parametrize(
+    ("radius", "offset"), [(0.5, [0.3, -0.2]), (0.5, [0.03, 0]), (2, [-0.2, 0.3]), (6, [0.1, 0.1])]
+)
+def test_a_ball_that_touches_a_half_space_away_from_the_origin(radius, offset):
+    # No duals exist. Those of the iterates grow, so that a gap of 1e-11 means an error of 5e-6.
+    point = np.array([1.3, -0.2])
+    sets = [hb.Ball(point - [0, radius], radius), hb.HalfSpace([0, -1], -point[1])]
+    result = hb.project(point + offset, sets, strict=False, max_iterations=800)
+    error = np.linalg.norm(result.x - point) / np.linalg.norm(point + offset)
+    assert error <= (1e-6 if result.converged else 1e-4)
+    assert result.status in ("converged", "max_iterations")

@@ -91,8 +91,8 @@ def test_pocs_is_refused_for_nearest_points_but_finds_some_point():
 @pytest.mark.parametrize("opaque", [False, True], ids=["catalogue", "callables"])
 def test_scaling_the_objective_hardly_changes_the_work(opaque, rng):
     P, q, A = positive_definite(rng, 30, 100), 10 * normal(rng, 30), normal(rng, (5, 30))
-    results = []
-    for scale in (1, 1e-3, 1e3, 1e-12, 1e12):
+    results, scales = [], (1, 1e-3, 1e3, 1e-12, 1e12)
+    for scale in scales:
         quadratic = hb.Quadratic(scale * P, scale * q)
         operators = [
             quadratic.resolve if opaque else quadratic,
@@ -101,8 +101,10 @@ def test_scaling_the_objective_hardly_changes_the_work(opaque, rng):
         ]
         results.append(hb.find_zero(operators, np.zeros(30)))
         assert_close(results[-1].x, results[0].x, 1e-6)
-    counts = [result.iterations for result in results[:3]]
-    assert max(counts) <= (1.6 if opaque else 1.1) * min(counts)
+    counts = [result.iterations for result in results]
+    # A callable shows no scale, so the step must find it: a factor of 100 in every 8 iterations.
+    for scale, count in zip(scales, counts, strict=True):
+        assert abs(count - counts[0]) <= (0.2 * counts[0] + 4 * abs(np.log10(scale))) * opaque
 
 
 def by_every_face(A, x0):
@@ -118,10 +120,7 @@ def test_a_thin_wedge_does_not_drive_the_step_to_nothing(angle, method, rng):
     for A, x0 in zip(normal(rng, (6, 4, 12)), normal(rng, (6, 12)), strict=True):
         A[1] = angle * A[1] - A[0]
         sets = [hb.HalfSpace(a, 0) for a in A]
-        result = hb.project(x0, sets, method=method, strict=False, max_iterations=600)
-        assert result.converged or (angle <= 1e-4 and result.status != "infeasible")
-        if result.converged:
-            assert_close(result.x, by_every_face(A, x0), 1e-6, scale=x0)
+        assert_close(hb.project(x0, sets, method=method).x, by_every_face(A, x0), 1e-6, scale=x0)
 
 
 @every_splitting
