@@ -1,8 +1,8 @@
 """Project a vector that is spread over MPI ranks.
 
 The sets: every other smoothed sample is given (a stencil that reaches into the neighbouring
-ranks), every seventh value is given, and the mean over all ranks is zero. A second problem adds a
-box and a ball. Up to 200,000 unknowns, rank 0 checks both against the serial results.
+ranks), every seventh value is given, and the mean over all ranks is zero. A second problem has a
+box and a ball in place of the stencil. Up to 200,000 unknowns, rank 0 checks both with SciPy.
 
     mpiexec -n 2 python examples/distributed.py
     OMP_NUM_THREADS=1 mpiexec -n 2 python examples/distributed.py -n 4000000
@@ -17,10 +17,13 @@ import numpy as np
 import pylops_mpi
 import scipy.sparse as sp
 from mpi4py import MPI
+from scipy.optimize import brentq
+from scipy.sparse.linalg import lsqr
 
 import hilbert as hb
 
 COMM = MPI.COMM_WORLD
+GIVEN, BOUND, RMS = 0.25, 0.6, 0.4  # every seventh value, the box, and the ball's radius over √n
 
 
 class Smoothing(pylops_mpi.MPILinearOperator):
@@ -53,14 +56,30 @@ def start(indices):
     return np.sin(0.01 * indices) + np.sin(indices**2.0 % 97)
 
 
-def sets(A, indices, total, size):
-    """Return the affine sets. `total` sums a number over all ranks."""
-    free = indices % 7 != 0
-    return [
-        hb.Kernel(A),
-        hb.Subspace(lambda x: x * free).translate(0.25 * ~free),
-        hb.Subspace(lambda x: x - total(x.sum()) / size),
-    ]
+def affine_by_scipy(size):
+    """Return the first projection, from LSQR on the whole matrix."""
+    x0, offsets = start(np.arange(size)), [1 - size, -1, 0, 1, size - 1]
+    ring = sp.diags_array([1.0, 1, 4, 1, 1], offsets=offsets, shape=(size, size), format="csr")
+    given = sp.eye_array(size, format="csr")[::7]
+    A = sp.vstack([ring[::2], given, sp.csr_array(np.full((1, size), size**-0.5))])
+    b = np.r_[np.zeros(len(x0[::2])), np.full(len(x0[::7]), GIVEN), 0]
+    return x0 - lsqr(A, A @ x0 - b, atol=0, btol=1e-14)[0]
+
+
+def convex_by_scipy(size):
+    """Return the second one: clip(scale·x₀ − shift), with the two numbers from a root finder."""
+    x0, free = start(np.arange(size)), np.arange(size) % 7 != 0
+
+    def centred(scale):
+        def point(shift):
+            return np.where(free, np.clip(scale * x0 - shift, -BOUND, BOUND), GIVEN)
+
+        return point(brentq(lambda shift: point(shift).sum(), -3, 3))
+
+    def excess(scale):
+        return np.mean(centred(scale) ** 2) - RMS**2
+
+    return centred(brentq(excess, 0, 1) if excess(1) > 0 else 1)
 
 
 def main() -> None:
@@ -72,7 +91,12 @@ def main() -> None:
         parser.error("-n must be at least twice the number of ranks")
     indices = np.arange(size * COMM.rank // COMM.size, size * (COMM.rank + 1) // COMM.size)
     x0 = hb.mpi.from_local_parts(start(indices))
-    affine = sets(Smoothing(size, indices), indices, COMM.allreduce, size)
+    free = indices % 7 != 0
+    affine = [
+        hb.Kernel(Smoothing(size, indices)),
+        hb.Subspace(lambda x: x * free).translate(GIVEN * ~free),
+        hb.Subspace(lambda x: x - COMM.allreduce(x.sum()) / size),
+    ]
 
     COMM.barrier()
     begun = time.perf_counter()
@@ -88,21 +112,14 @@ def main() -> None:
     if size > 200_000:
         return
 
-    convex = [hb.Box(-1, 1), hb.Ball(0, 0.4 * size**0.5)]
-    gathered = [result.x.asarray(), hb.project(x0, [*affine[1:], *convex]).x.asarray()]
-    mismatch = 0.0
+    convex = [*affine[1:], hb.Box(-BOUND, BOUND), hb.Ball(0, RMS * size**0.5)]
+    gathered, difference = [result.x.asarray(), hb.project(x0, convex).x.asarray()], 0.0
     if COMM.rank == 0:
-        whole = np.arange(size)
-        ring = sp.diags_array(
-            [1.0, 1, 4, 1, 1], offsets=[1 - size, -1, 0, 1, size - 1], shape=(size, size)
-        )
-        serial = sets(ring.tocsr()[::2], whole, float, size)
-        for x, problem in zip(gathered, [serial, [*serial[1:], *convex]], strict=True):
-            exact = hb.project(start(whole), problem, rtol=1e-11).x
-            mismatch = max(mismatch, np.linalg.norm(x - exact) / np.linalg.norm(start(whole)))
-        print(f"largest relative difference from the serial results: {mismatch:.1e}")
-    if COMM.bcast(mismatch) > 1e-8:
-        raise SystemExit("the distributed and serial results differ")
+        errors = np.subtract(gathered, [affine_by_scipy(size), convex_by_scipy(size)])
+        difference = np.linalg.norm(errors) / np.linalg.norm(start(np.arange(size)))
+        print(f"relative difference from SciPy: {difference:.1e}")
+    if not COMM.bcast(difference) < 1e-7:
+        raise SystemExit("the result differs from SciPy's")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 Velocities live on the faces of an n×n staggered grid. The cleaned flow has no divergence in any
 cell, equals the readings of sensors on 5% of the faces, and has the given means of its first
-component over blocks of 8×8 faces.
+component over blocks of 8×8 faces. A direct solve with SciPy checks the result.
 
     python examples/divergence_free_flow.py              # 131,584 unknowns
     python examples/divergence_free_flow.py --million    # 1,049,800 unknowns
@@ -13,6 +13,7 @@ import time
 
 import numpy as np
 import scipy.sparse as sp
+import scipy.sparse.linalg as spla
 
 import hilbert as hb
 
@@ -43,6 +44,16 @@ def constraints(n: int, rng: np.random.Generator) -> dict[str, sp.csr_array]:
         (1 / np.bincount(block)[block], (block, np.arange(faces))), (block.max() + 1, 2 * faces)
     )
     return {"divergence": sp.csr_array(divergence), "sensors": readings, "block means": means}
+
+
+def onto_kernel_by_scipy(A: sp.csr_array, x: np.ndarray) -> np.ndarray:
+    """Project by SuperLU on AAᵀ, with unit rows, the options that suit it, and one refinement."""
+    A = sp.diags_array(1 / spla.norm(A, axis=1)) @ A
+    gram = sp.csc_matrix(A @ A.T + 1e-13 * sp.eye_array(A.shape[0]))
+    solve = spla.splu(gram, "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True}).solve
+    for _ in range(2):
+        x = x - A.T @ solve(A @ x)
+    return x
 
 
 def draw(flows: dict[str, np.ndarray], n: int, path: str) -> None:
@@ -96,8 +107,13 @@ def main() -> None:
         print(f"{name:<16}{before:>10.1e}{after:>10.1e}")
     before, after = (np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in (noisy, result.x))
     print(f"relative distance from the true flow: {before:.2f} before, {after:.2f} after")
+    exact = truth + onto_kernel_by_scipy(sp.vstack([*matrices.values()]), noisy - truth)
+    difference = np.linalg.norm(result.x - exact) / np.linalg.norm(noisy)
+    print(f"relative difference from SciPy's splu: {difference:.1e}")
     draw({"measured": noisy, "projected": result.x, "true": truth}, n, arguments.output)
     print(f"saved {arguments.output}")
+    if not difference < 1e-6:
+        raise SystemExit("the result differs from SciPy's")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Project one function onto the same constraints in L² and in H¹, on a graded triangular mesh.
 
 The constraints: zero on the left and right sides, zero mean, and given averages over three discs.
-L² meets them with jumps, and H¹ with smooth bends.
+L² meets them with jumps, and H¹ with smooth bends. A direct solve with SciPy checks both.
 
     python examples/finite_elements.py             # 103,041 unknowns
     python examples/finite_elements.py --refine    # orders of convergence and iteration counts
@@ -118,16 +118,14 @@ def main() -> None:
         return
 
     problem = discretise(arguments.n)
-    pictures = {"function": problem.function}
+    pictures, differences = {"function": problem.function}, []
     for norm, M in problem.metrics.items():
         start = time.perf_counter()
         result = hb.project(problem.function, problem.sets(hb.Gram(M)))
         seconds = time.perf_counter() - start
-        defect = max(np.abs(A @ result.x - b).max() for A, b in problem.equations.values())
-        print(
-            f"{norm}: {M.shape[0]:,} unknowns, {seconds:.1f} s, "
-            f"constraints to {defect:.0e}, {result}"
-        )
+        differences.append(np.abs(result.x - saddle_point(M, problem)).max())
+        print(f"{norm}: {M.shape[0]:,} unknowns in {seconds:.1f} s: {result}")
+        print(f"{norm}: largest difference from SciPy's spsolve: {differences[-1]:.1e}")
         pictures[f"{norm} projection"] = result.x
 
     figure, mesh = Figure(figsize=(11, 3.6), layout="constrained"), problem.basis.mesh
@@ -139,6 +137,8 @@ def main() -> None:
     figure.colorbar(image, ax=figure.axes)
     figure.savefig(arguments.output, dpi=90)
     print(f"saved {arguments.output}")
+    if not np.max(differences) < 1e-6:
+        raise SystemExit("the result differs from SciPy's")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
     python examples/matrix_market.py FILE.mtx[.gz] [--blocks 3] [--plot history.png]
 
-A tall matrix is transposed first, so that the kernel is not trivial.
+A tall matrix is transposed first, so that the kernel is not trivial. Errors are measured from
+SciPy's answer: a dense SVD for a small matrix, and LSQR for a large one.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+import scipy.sparse.linalg as spla
 
 import hilbert as hb
 
@@ -55,6 +57,21 @@ def read(path: Path) -> sp.csr_array:
     return sp.csr_array(scipy.io.mmread(stream, **SPARSE_ARRAY))
 
 
+def by_scipy(A: sp.csr_array, x0: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the projection onto the kernel, and an estimate of its relative error."""
+    A = A.astype(np.result_type(A.dtype, float))
+    largest = abs(A).max(axis=1).toarray().ravel()
+    A = sp.diags_array(1 / np.where(largest > 0, largest, 1)) @ A
+    if A.shape[0] * A.shape[1] <= 4_000_000:
+        _, values, rows = np.linalg.svd(A.toarray(), full_matrices=False)
+        kept = values > 1e-13 * values[0]
+        condition = values[0] / values[kept][-1] if kept.any() else 1.0
+        return x0 - rows[kept].conj().T @ (rows[kept] @ x0), 1e-15 * condition
+    b = A @ x0
+    step, *_, condition = spla.lsqr(A, b, atol=0, btol=1e-14, conlim=0, iter_lim=50_000)[:7]
+    return x0 - step, condition * np.linalg.norm(A @ step - b) / (np.linalg.norm(b) or 1.0)
+
+
 def main() -> None:
     """Run the example."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -70,17 +87,16 @@ def main() -> None:
         A = A if A.shape[0] <= A.shape[1] else A.T.tocsr()
         blocks = [A[rows] for rows in np.array_split(np.arange(A.shape[0]), arguments.blocks)]
         x0 = np.random.default_rng(0).standard_normal(A.shape[1])
-        reference = hb.project(x0, [hb.Kernel(A)], rtol=1e-12, strict=False)
+        hb.Kernel(A)  # refuses entries that are not finite
+        exact, uncertainty = by_scipy(A, x0)
     except (OSError, EOFError, ValueError, OverflowError) as error:
         parser.error(f"cannot use {arguments.file}: {error}")
 
     print(f"{A.shape[0]} x {A.shape[1]}, {A.nnz} entries, largest {abs(A).max():.6g}")
-    print(
-        f"the projection keeps {np.linalg.norm(reference.x) / np.linalg.norm(x0):.6f} of the norm"
-    )
-    print(f"errors are against the whole kernel, whose own is about {reference.error:.0e}")
+    print(f"the projection keeps {np.linalg.norm(exact) / np.linalg.norm(x0):.6f} of the norm")
+    print(f"errors are from SciPy's answer, whose own is about {uncertainty:.0e}")
     print(f"{'method':<22}{'status':<16}{'iterations':>10}{'seconds':>9}{'error':>9}")
-    schemes, results = ["ryu", "malitsky-tam", "campoy", "pocs"], []
+    schemes, results, wrong = ["ryu", "malitsky-tam", "campoy", "pocs"], [], []
     for method, accelerate in [("auto", True), *((s, a) for a in (True, False) for s in schemes)]:
         start = time.perf_counter()
         result = hb.project(
@@ -92,13 +108,17 @@ def main() -> None:
             strict=False,
         )
         seconds = time.perf_counter() - start
-        error = np.linalg.norm(result.x - reference.x) / np.linalg.norm(x0)
+        error = np.linalg.norm(result.x - exact) / np.linalg.norm(x0)
         print(
             f"{result.method:<22}{result.status:<16}{result.iterations:>10}{seconds:>9.2f}{error:>9.0e}"
         )
         results.append(result)
+        if result.converged and not error < 1e-6 + 10 * uncertainty:
+            wrong.append(result.method)
     if arguments.plot:
         hb.plot.convergence(results).figure.savefig(arguments.plot)
+    if wrong:
+        raise SystemExit(f"these differ from SciPy's answer: {', '.join(wrong)}")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 Minimise ½∫|∇u|² on the unit disc, with u = 0 on its rim and u ≥ ψ = 0.5 − 2r². The lumped mass is
 diagonal, so clipping is the exact projection onto u ≥ ψ. The true solution is known: it touches ψ
-up to a radius a, and is −4a²·log r beyond.
+up to a radius a, and is −4a²·log r beyond. The result must be as near to it as the mesh allows.
 """
 
 import argparse
@@ -35,7 +35,8 @@ def main() -> None:
     a = brentq(lambda a: 0.5 - 2 * a**2 + 4 * a**2 * np.log(a), 0.01, 0.9)
     exact = np.where(r <= a, obstacle, -4 * a**2 * np.log(np.maximum(r, a)))
     print(f"{r.size:,} unknowns: {result}")
-    print(f"L2 distance from the true solution: {space.norm(result.x - exact):.1e}")
+    distance = space.norm(result.x - exact)
+    print(f"L2 distance from the true solution: {distance:.1e}")
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     above, side = figure.subplots(1, 2)
@@ -50,6 +51,8 @@ def main() -> None:
     side.legend()
     figure.savefig(arguments.output, dpi=90)
     print(f"saved {arguments.output}")
+    if not distance < mesh.param() ** 2 / 4:  # linear elements are of second order
+        raise SystemExit("the result is further from the true solution than the mesh explains")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
 """Deblur a photograph with total variation.
 
 Minimise ½‖Kx − y‖² + weight·‖∇x‖₂,₁ over 0 ≤ x ≤ 1, with PyLops's blur K and gradient ∇. No
-system with K or ∇ is solved. The objective is checked against pyproximal's primal–dual solver.
-The photograph is scikit-image's "camera" (Lav Varshney, CC0).
+system with K or ∇ is solved. The result is checked against pyproximal's primal–dual solver.
+The photograph is scikit-image's "camera" (Lav Varshney, CC0), with its contrast raised until the
+coat is black and the sky is white, so that both bounds act.
 """
 
 import argparse
@@ -30,8 +31,10 @@ class Deblurring:
     weight: float = 0.003
 
     def objective(self, x: np.ndarray) -> float:
-        """Return the value at x, clipped to the box."""
-        x = x.reshape(self.y.shape).clip(0, 1)
+        """Return the value at x, which is infinite outside the box."""
+        if x.min() < 0 or x.max() > 1:
+            return np.inf
+        x = x.reshape(self.y.shape)
         variation = np.linalg.norm(self.gradient @ x, axis=0).sum()
         return np.sum((self.blur @ x - self.y) ** 2) / 2 + self.weight * variation
 
@@ -62,7 +65,7 @@ class Deblurring:
 
 def make(n: int) -> Deblurring:
     """Blur the n×n photograph with a Gaussian and add noise."""
-    photograph = skimage.transform.resize(skimage.data.camera() / 255, (n, n))
+    photograph = (skimage.transform.resize(skimage.data.camera(), (n, n)) * 1.5 - 0.2).clip(0, 1)
     bell = np.exp(-(np.arange(-4, 5) ** 2) / 4.5)
     blur = pylops.signalprocessing.Convolve2D(
         (n, n), np.outer(bell, bell) / bell.sum() ** 2, (4, 4)
@@ -85,6 +88,7 @@ def main() -> None:
     result = problem.by_hilbert(rtol=1e-3)
     print(f"{result} in {time.perf_counter() - start:.1f} s")
     ours, theirs = problem.objective(result.x), problem.objective(problem.by_pyproximal(800))
+    print(f"{np.mean((result.x == 0) | (result.x == 1)):.0%} of the pixels are at a bound")
     print(f"objective {ours:.6f}; pyproximal after 800 iterations {theirs:.6f}")
 
     figure = Figure(figsize=(10, 3.6), layout="constrained")
@@ -94,7 +98,7 @@ def main() -> None:
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(arguments.output, dpi=90)
     print(f"saved {arguments.output}")
-    if abs(ours - theirs) > 1e-4 * theirs:
+    if not abs(ours - theirs) < 1e-4 * theirs:
         raise SystemExit("the objectives differ by more than 1e-4")
 
 

@@ -112,12 +112,14 @@ def main() -> None:
     print(f"{'violation in m/s':<18}{'before':>9}{'after':>9}")
     for name in before:
         print(f"{name:<18}{before[name]:>9.1e}{after[name]:>9.1e}")
+    if not np.max([*after.values()]) < 1e-7 * FASTEST:
+        sys.exit("a constraint does not hold")
     gap = model.duality_gap(result)
     print(f"relative duality gap: {gap:.1e}")
     draw({"noisy": model.noisy, "projected": result.x, "true": truth}, arguments.output)
     print(f"saved {arguments.output}")
-    if gap > 1e-7 or max(after.values()) > 1e-7 * FASTEST:
-        sys.exit("the optimality conditions do not hold")
+    if not gap < 1e-7:
+        sys.exit("the result is not the nearest model")
 
 
 if __name__ == "__main__":

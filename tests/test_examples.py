@@ -1,14 +1,17 @@
-"""Every example at a small size. Those that can check themselves exit non-zero on a mismatch."""
+"""Every example at a small size: its own check passes, and fails if a constraint is left out."""
 
 import gzip
 import os
 import re
+import runpy
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
+import hilbert as hb
 from examples import matrix_market
 
 from .helpers import ROOT
@@ -29,31 +32,76 @@ def run(*arguments, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize(
-    ("command", "expected"),
-    [
-        ("divergence_free_flow.py -n 32", r"divergence +\S+ +\S+e-1[3-6]"),
-        ("custom_resolvent.py", r"Huber +largest error 0\.0"),
-        ("matrix_game.py", "by linear programming"),
-        ("nearest_correlation.py", r"repaired: least eigenvalue \S+e-(09|1\d)"),
-        ("finite_elements.py -n 24", r"H1: 625 unknowns.*constraints to \de-1[3-6]"),
-        ("obstacle.py --refinements 4", r"true solution: \S+e-0[34]"),
-        ("velocity_model.py -n 30", r"duality gap: \S+e-(09|1\d)"),
-        ("matrix_free.py -n 64", r"pocs\+\w+ .* \de-(09|1\d)"),
-        ("gauss_quadrature.py", r"L2 +largest error \S+e-1\d"),
-        ("tv_deblurring.py -n 64", "converged"),
-        ("generalised_variation.py -n 20", r"from SCS: \S+e-0[4-9]"),
-        ("optimal_control.py -n 16", r"from PIQP: \S+e-(0[7-9]|1\d)"),
-        ("optimal_control.py --refine 2", r"98 +\d\d +5\d .*\n +450 +\d\d +5\d "),
-        ("paper/three_lines.py", r"norm 1\.06"),
-        ("paper/experiments.py --quick", r"largest norm minus radius +\S+ +\S+ +\S+e-1\d"),
-    ],
-)
-def test_example(command, expected, tmp_path):
-    script, *arguments = command.split()
-    output = run(ROOT / "examples" / script, *arguments, folder=tmp_path)
-    assert re.search(expected, output), output
-    assert any(tmp_path.rglob("*.png")) == ("saved" in output)
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Return a function that runs a command line in this process, and returns its output."""
+
+    def run_here(command):
+        script, *arguments = command.split()
+        monkeypatch.setattr(sys, "argv", [script, *arguments])
+        runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
+        return capsys.readouterr().out.encode("cp1252").decode("cp1252")
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.mtx").write_text(MATRIX, encoding="utf-8")
+    return run_here
+
+
+# Each command, and the positions of the constraints in the list that it gives to the solver.
+EXAMPLES = {
+    "custom_resolvent.py": [2],
+    "divergence_free_flow.py -n 32": [0, 1, 2],
+    "finite_elements.py -n 24": [0, 1, 2, 3],
+    "gauss_quadrature.py": [0, 1, 2],
+    "generalised_variation.py -n 12": [1],
+    "matrix_free.py -n 32": [0, 1, 2],
+    "matrix_game.py": [1],
+    "matrix_market.py a.mtx --plot a.png": [0, 1, 2],
+    "nearest_correlation.py": [0, 1],
+    "obstacle.py --refinements 4": [1],
+    "optimal_control.py -n 16": [2, 3],
+    "tv_deblurring.py -n 32": [0],
+    "velocity_model.py -n 20": [0, 1, 2, 3],
+}
+
+
+@pytest.mark.parametrize("command", EXAMPLES)
+def test_an_example_passes_its_check_and_draws(command, example, tmp_path):
+    assert re.search("converged|iterations", example(command))
+    assert any(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize(("command", "i"), [(c, i) for c in EXAMPLES for i in EXAMPLES[c]])
+def test_its_check_fails_without_a_constraint(command, i, example, monkeypatch):
+    project, find_zero = hb.project, hb.find_zero
+
+    def rest(items):
+        return [*items[:i], *items[i + 1 :]]
+
+    monkeypatch.setattr(hb, "project", lambda x0, sets, **k: project(x0, rest(sets), **k))
+    monkeypatch.setattr(hb, "find_zero", lambda items, x0, **k: find_zero(rest(items), x0, **k))
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+    with pytest.raises(SystemExit) as caught:
+        example(command)
+    assert isinstance(caught.value.code, str)
+
+
+def test_the_iterations_of_the_control_problem_do_not_grow(example):
+    counts = example("optimal_control.py --refine 2")
+    assert re.search(r"98 +\d\d +5\d .*\n +450 +\d\d +5\d ", counts)
+
+
+def test_three_lines(example, monkeypatch):
+    assert "norm 1.06" in example("paper/three_lines.py")
+    monkeypatch.setattr(hb.Campoy, "evaluate", hb.MalitskyTam.evaluate)
+    with pytest.raises(SystemExit, match="does not match"):
+        example("paper/three_lines.py")
+
+
+def test_the_experiments(tmp_path):
+    output = run(ROOT / "examples/paper/experiments.py", "--quick", folder=tmp_path)
+    assert re.search(r"largest norm minus radius +\S+ +\S+ +\S+e-1\d", output)
+    assert len(list(tmp_path.rglob("*.png"))) == 3
 
 
 def test_benchmarks():
@@ -63,12 +111,8 @@ def test_benchmarks():
     assert max(map(float, errors)) <= 1e-7
 
 
-def test_matrix_market(tmp_path):
-    (tmp_path / "a.mtx").write_text(MATRIX, encoding="utf-8")
-    output = run(
-        ROOT / "examples" / "matrix_market.py", "a.mtx", "--plot", "a.png", folder=tmp_path
-    )
-    assert output.count("converged") == 9
+def test_every_method_solves_a_small_file(example):
+    assert example("matrix_market.py a.mtx").count("converged") == 9
 
 
 @pytest.mark.parametrize(

@@ -151,6 +151,8 @@ def main() -> None:
     report("largest norm below 1", rates[:, :, 1, :99].max(axis=(0, 2)))
     report("largest norm minus radius", np.diff(rates, axis=2).max(axis=(0, 2, 3)))
     print(f"saved three figures in {folder}")
+    if rates[..., :99].max() >= 1 or np.abs(np.diff(rates[:, 2], axis=1)).max() > 1e-10:
+        raise SystemExit("the paper has all bounds below 1 for lambda < 1, and Campoy's two equal")
 
 
 if __name__ == "__main__":

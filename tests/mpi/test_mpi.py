@@ -32,7 +32,15 @@ def test_uneven_parts(sizes):
 
 
 def test_the_example():
-    assert "serial results" in mpiexec(2, ROOT / "examples" / "distributed.py")
+    assert "from SciPy" in mpiexec(2, ROOT / "examples" / "distributed.py")
+
+
+@pytest.mark.parametrize("entry", ["hb.Box(-BOUND, BOUND)", "hb.Ball(0, RMS * size**0.5)"])
+def test_its_check_fails_without_a_constraint(entry, tmp_path):
+    source = (ROOT / "examples" / "distributed.py").read_text(encoding="utf-8")
+    (tmp_path / "broken.py").write_text(source.replace(entry, "hb.Box()"), encoding="utf-8")
+    with pytest.raises(AssertionError, match="differs from SciPy's"):
+        mpiexec(1, tmp_path / "broken.py")
 
 
 def test_the_manual(tmp_path):
