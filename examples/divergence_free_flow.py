@@ -10,6 +10,7 @@ component over blocks of 8×8 faces. A direct solve with SciPy checks the result
 
 import argparse
 import time
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,11 +47,16 @@ def constraints(n: int, rng: np.random.Generator) -> dict[str, sp.csr_array]:
     return {"divergence": sp.csr_array(divergence), "sensors": readings, "block means": means}
 
 
-def onto_kernel_by_scipy(A: sp.csr_array, x: np.ndarray) -> np.ndarray:
-    """Project by SuperLU on AAᵀ, with unit rows, the options that suit it, and one refinement."""
+def factored_by_scipy(A: sp.csr_array) -> tuple[sp.csr_array, Callable]:
+    """Return A with unit rows, and SuperLU's solver for AAᵀ with the options that suit it."""
     A = sp.diags_array(1 / spla.norm(A, axis=1)) @ A
     gram = sp.csc_matrix(A @ A.T + 1e-13 * sp.eye_array(A.shape[0]))
-    solve = spla.splu(gram, "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True}).solve
+    return A, spla.splu(gram, "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True}).solve
+
+
+def onto_kernel_by_scipy(A: sp.csr_array, x: np.ndarray) -> np.ndarray:
+    """Project with that factor, and refine once."""
+    A, solve = factored_by_scipy(A)
     for _ in range(2):
         x = x - A.T @ solve(A @ x)
     return x

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 import hilbert as hb
-from examples.benchmarks.qp import OPTIMA, load
+from examples.benchmarks.programs import OPTIMA, load
 from examples.matrix_market import SPARSE_ARRAY
 
 from .helpers import SCHEMES, assert_close, data_file, nearest, normal
@@ -61,8 +61,10 @@ def test_power_network_as_a_gram_matrix(rng):
 
 def test_aug2dc_is_a_projection():
     qp = load(data_file("qp"), "AUG2DC")
-    blocks = np.array_split(np.arange(qp.b.size), 3)
-    x = hb.project(np.ones(qp.q.size), [hb.AffineSet(qp.A[rows], qp.b[rows]) for rows in blocks]).x
+    blocks = np.array_split(np.arange(qp.low.size), 3)
+    x = hb.project(
+        np.ones(qp.q.size), [hb.AffineSet(qp.A[rows], qp.low[rows]) for rows in blocks]
+    ).x
     assert qp.objective(x) == pytest.approx(
         OPTIMA["AUG2DC"], rel=5e-8
     )  # eight digits are published

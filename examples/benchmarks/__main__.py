@@ -10,34 +10,44 @@ import os
 from functools import partial
 from pathlib import Path
 
-from . import blocks, images, large, many_points, monotone, overhead, projections
+from . import blocks, images, large, many_points, overhead, ppxa, projections, schemes, scoreboard
+from .harness import Settings
 
 PARTS = {
     **{name: partial(projections.against_peers, name) for name in projections.FULL_SIZE},
-    "qp": monotone.quadratic_programs,
-    "large": large.large_programs,
     "images": images.total_variation,
+    "scoreboard": scoreboard.scoreboard,
+    "ppxa": ppxa.against_ppxa,
+    "large": large.large_programs,
     "batch": many_points.batches,
     "blocks": blocks.against_packed,
+    "schemes": schemes.on_projections,
+    "operators": schemes.many_operators,
     "overhead": overhead.overhead,
-    "schemes": projections.schemes,
-    "operators": monotone.many_operators,
     "scale": projections.scaling,
 }
 
-parser = argparse.ArgumentParser(
-    "python -m examples.benchmarks", description=__doc__.splitlines()[0]
-)
-parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
-parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
-parser.add_argument("--quick", dest="shrink", action="store_const", const=256, default=1)
-parser.add_argument("--data", type=Path, default=os.environ.get("HILBERT_DATA") or None)
-settings = parser.parse_args()
-if unknown := set(settings.parts) - set(PARTS):
-    parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-if settings.repeats < 1:
-    parser.error("--repeats must be at least 1")
-if settings.shrink > 1:
-    settings.repeats = 1
-for part in settings.parts or PARTS:
-    PARTS[part](settings)
+
+def main() -> None:
+    """Run the parts that the command line names."""
+    parser = argparse.ArgumentParser(
+        "python -m examples.benchmarks", description=__doc__.splitlines()[0]
+    )
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--data", type=Path, default=os.environ.get("HILBERT_DATA") or None)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    if arguments.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    settings = Settings(
+        1 if arguments.quick else arguments.repeats, arguments.quick, arguments.data
+    )
+    for part in arguments.parts or PARTS:
+        PARTS[part](settings)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,15 +1,17 @@
-"""Timing in fresh processes, and tables in Markdown."""
+"""Timing in fresh processes, searches for a peer's best setting, and tables in Markdown."""
 
 import os
 import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 
 @dataclass
@@ -22,6 +24,38 @@ class Measurement:
     value: Any
 
 
+@dataclass
+class Settings:
+    """What the command line asks for."""
+
+    repeats: int
+    quick: bool
+    data: Path | None
+
+    @property
+    def shrink(self) -> int:
+        """The factor by which the number of unknowns is cut."""
+        return 256 if self.quick else 1
+
+    def measure(self, build: Callable, solve: Callable, once=False, cholmod=False) -> Measurement:
+        """Time ``solve(build())``, without the build, each time in a new process."""
+        if self.quick:
+            return _run(build, solve, cholmod)
+        runs = []
+        for _ in range(1 if once else self.repeats):
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                runs.append(pool.submit(_run, build, solve, cholmod).result())
+        middle = statistics.median_low(run.seconds for run in runs)
+        return next(run for run in runs if run.seconds == middle)
+
+    def folder(self, name: str) -> Path | None:
+        """Return a folder of public data, or say that its part is skipped."""
+        if self.data and (self.data / name).is_dir():
+            return self.data / name
+        print(f"\nSkipped: give the folder that holds {name}/ by --data or HILBERT_DATA.")
+        return None
+
+
 def _memory() -> tuple[float, float]:
     """Return this process's resident memory now and at its peak, in MB."""
     if sys.platform != "linux":
@@ -32,23 +66,13 @@ def _memory() -> tuple[float, float]:
     return tuple(int(fields[name].split()[0]) * 1024 / 1e6 for name in ("VmRSS", "VmHWM"))
 
 
-def _run(build: Callable, solve: Callable, environment: dict[str, str]) -> Measurement:
-    os.environ.update(environment)
-    problem = build()
-    before, start = _memory()[0], time.perf_counter()
-    value = solve(problem)
-    seconds, peak = time.perf_counter() - start, _memory()[1]
+def _run(build: Callable, solve: Callable, cholmod: bool) -> Measurement:
+    with patch.dict(os.environ, HILBERT_CHOLMOD=str(int(cholmod))):
+        problem = build()
+        before, start = _memory()[0], time.perf_counter()
+        value = solve(problem)
+        seconds, peak = time.perf_counter() - start, _memory()[1]
     return Measurement(seconds, peak, peak - before, value)
-
-
-def measure(build: Callable, solve: Callable, repeats: int = 1, **environment: str) -> Measurement:
-    """Time ``solve(build())``, without the build, each time in a new process."""
-    runs = []
-    for _ in range(repeats):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            runs.append(pool.submit(_run, build, solve, environment).result())
-    middle = statistics.median_low(run.seconds for run in runs)
-    return next(run for run in runs if run.seconds == middle)
 
 
 def median_time(action: Callable, repeats: int) -> float:
@@ -61,6 +85,36 @@ def median_time(action: Callable, repeats: int) -> float:
     return statistics.median(times)
 
 
+class _Reached(Exception):
+    """Ends a peer's run from its callback."""
+
+
+def first_hit(run: Callable, good: Callable, limit: int) -> int:
+    """Return the first iteration of ``run(limit, callback=)`` with a good point; else `limit`."""
+    seen = 0
+
+    def watch(x):
+        nonlocal seen
+        seen += 1
+        if good(x):
+            raise _Reached
+
+    try:
+        run(limit, callback=watch)
+    except _Reached:
+        return seen
+    return limit
+
+
+def search(runs: Iterable[Callable], good: Callable, limit: int) -> tuple[Callable, int]:
+    """Return the run that reaches a good point first, and its iterations; the search is untimed."""
+    best = None
+    for run in runs:
+        if (count := first_hit(run, good, limit)) < limit or best is None:
+            best, limit = run, count
+    return best, limit
+
+
 def table(title: str, *columns: str) -> None:
     """Start a table."""
     print(f"\n### {title}\n")
@@ -70,5 +124,5 @@ def table(title: str, *columns: str) -> None:
 
 def row(*cells: Any) -> None:
     """Print a row; floats get three digits."""
-    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
-    print("| " + " | ".join(texts) + " |", flush=True)
+    texts = (f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else cell for cell in cells)
+    print("| " + " | ".join(map(str, texts)) + " |", flush=True)

@@ -1,4 +1,4 @@
-"""Total-variation denoising and deblurring, beside pyproximal's primal–dual solver."""
+"""Total-variation denoising and deblurring, beside pyproximal and a loop written by hand."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,14 +6,12 @@ from functools import partial
 import numpy as np
 import pylops
 import pyproximal
-import scipy.sparse as sp
 from pyproximal.optimization.primaldual import PrimalDual
 
 import hilbert as hb
 
 from .. import tv_deblurring
-from .harness import measure, row, table
-from .monotone import first_hit
+from .harness import row, search, table
 
 ACCURACY, LIMIT = 1e-4, 5000
 
@@ -33,19 +31,37 @@ class Denoising:
         return np.sum((x - self.y) ** 2) / 2 + self.weight * variation
 
     def by_hilbert(self, **options) -> hb.Result:
-        """Solve with `find_zero`, which gets the norm as the peer does."""
-        fit = hb.LeastSquares(sp.eye_array(self.y.size), self.y)
+        """Solve with `find_zero`, which gets the norm as the peers do."""
         variation = hb.Composed(hb.L21(self.weight), self.gradient, norm=8**0.5)
-        return hb.find_zero([fit, variation], self.y, **options)
+        return hb.find_zero([hb.SquaredDistance(self.y), variation], self.y, **options)
 
-    def by_pyproximal(self, iterations: int, tau=0.05, balance=1.0, callback=None) -> np.ndarray:
-        """Solve with `PrimalDual`; the default τ won a search over a grid."""
+    def by_pyproximal(self, iterations: int, tau: float, callback=None) -> np.ndarray:
+        """Solve with `PrimalDual`."""
         terms = pyproximal.L2(b=self.y.ravel()), pyproximal.L21(2, self.weight)
         steps = {"tau": tau, "mu": 0.98 / (8 * tau)}
         start = self.y.flatten()
         return PrimalDual(
             *terms, self.gradient, start, niter=iterations, callback=callback, **steps
         )
+
+    def by_hand(self, iterations: int, gamma: float, callback=None) -> np.ndarray:
+        """Solve with Chambolle and Pock's method for a strongly convex term, in plain NumPy."""
+        x, ahead, p, tau = self.y, self.y, np.zeros((2, *self.y.shape)), 1.0
+        for _ in range(iterations):
+            ahead = ahead / (8 * tau)
+            p[0, :-1] += ahead[1:] - ahead[:-1]
+            p[1, :, :-1] += ahead[:, 1:] - ahead[:, :-1]
+            p *= self.weight / np.maximum(np.sqrt(p[0] ** 2 + p[1] ** 2), self.weight)
+            move = self.y - x + p[0] + p[1]
+            move[1:] -= p[0, :-1]
+            move[:, 1:] -= p[1, :, :-1]
+            move *= tau / (1 + tau)
+            theta = (1 + 2 * gamma * tau) ** -0.5
+            x, tau = x + move, theta * tau
+            ahead = x + theta * move
+            if callback:
+                callback(x)
+        return x
 
 
 def denoising(n: int) -> Denoising:
@@ -55,29 +71,52 @@ def denoising(n: int) -> Denoising:
     return Denoising(problem.photograph + noise, problem.gradient)
 
 
+# For each problem and peer: its method, and the settings among which the best is searched.
+PEERS = {
+    denoising: {
+        "by hand, accelerated, searched": ("by_hand", [{"gamma": g} for g in (0.5, 0.25, 0.7, 1)]),
+        "PrimalDual, searched": ("by_pyproximal", [{"tau": 2**-k} for k in np.arange(6, 2, -0.5)]),
+        "PrimalDual, equal steps": ("by_pyproximal", [{"tau": 0.35}]),
+    },
+    tv_deblurring.make: {
+        "PrimalDual, searched": (
+            "by_pyproximal",
+            [
+                {"tau": tau, "balance": balance}
+                for tau in (3, 2, 4.5, 1.3, 7)
+                for balance in (8**-0.5, 0.25, 0.5)
+            ],
+        ),
+        "PrimalDual, equal steps": ("by_pyproximal", [{"tau": 0.35, "balance": 1.0}]),
+    },
+}
+
+
 def _call(method: str, problem, **options):
     return getattr(problem, method)(**options)
 
 
 def total_variation(settings):
     """Print the time to an objective error of 1e-4; every solver is stopped by the true error."""
-    shrink = int(settings.shrink**0.5)
-    table("total variation", "problem", "solver", "iterations", "seconds", "MB", "time / ours")
-    for name, make, n in [("denoising", denoising, 256), ("deblurring", tv_deblurring.make, 512)]:
-        build = partial(make, n // shrink)
-        problem, name = build(), f"{name}, {n // shrink}²"
-        best = problem.objective(problem.by_hilbert(max_iterations=1000, strict=False).x)
+    n = 256 // int(settings.shrink**0.5)
+    table(f"Total variation, {n}²", "problem", "solver", "iterations", "seconds", "time / ours")
+    for name, (make, peers) in zip(["denoising", "deblurring"], PEERS.items(), strict=True):
+        build = partial(make, n)
+        problem = build()
+        best = problem.objective(problem.by_hilbert(rtol=1e-4, max_iterations=2000, strict=False).x)
 
         def good(x, problem=problem, best=best):
             return bool(problem.objective(x) <= best * (1 + ACCURACY))
 
         count = problem.by_hilbert(callback=lambda state, good=good: good(state.x)).iterations
         solve = partial(_call, "by_hilbert", max_iterations=count, strict=False)
-        ours = measure(build, solve, settings.repeats)
-        row(name, "hilbert", count, ours.seconds, round(ours.megabytes), "")
-        for label, steps in [("steps searched", {}), ("τ = μ", {"tau": 0.35, "balance": 1.0})]:
-            count = first_hit(partial(problem.by_pyproximal, **steps), good, LIMIT)
-            solve = partial(_call, "by_pyproximal", iterations=count, **steps)
-            run = measure(build, solve, 1 if steps else settings.repeats)
-            ratio = run.seconds / ours.seconds
-            row(name, f"PrimalDual, {label}", count, run.seconds, round(run.megabytes), ratio)
+        ours = settings.measure(build, solve)
+        row(name, "hilbert", count, ours.seconds, "")
+        for label, (method, grid) in peers.items():
+            runs = (partial(getattr(problem, method), **steps) for steps in grid)
+            tuned, count = search(runs, good, LIMIT)
+            run = settings.measure(
+                build, partial(_call, method, iterations=count, **tuned.keywords)
+            )
+            chosen = ", ".join(f"{key} {value:.2g}" for key, value in tuned.keywords.items())
+            row(name, f"{label} ({chosen})", count, run.seconds, run.seconds / ours.seconds)

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import velocity_model
-from .harness import measure, row, table
-from .solvers import SOLVERS, Program
+from .harness import row, table
+from .programs import Program
+from .solvers import SOLVERS
 
-SECONDS = 200
+SECONDS = 120
 
 
 def obstacle(n: int) -> Program:
@@ -52,15 +53,15 @@ def projected(m: velocity_model.Model) -> tuple[np.ndarray, bool]:
 
 def large_programs(settings):
     """Print the times, and each solver's distance from our answer."""
-    shrink = int(settings.shrink**0.5)
+    shrink, measure = int(settings.shrink**0.5), partial(settings.measure, once=True)
     cases = [("obstacle", partial(obstacle, n // shrink), None) for n in (256, 512)]
     cases.append(("velocity", partial(lifted, 250 // shrink), partial(model, 250 // shrink)))
     table("large", "problem", "solver", "seconds", "distance from ours", "time / ours")
     for name, build, own in cases:
         ours = (own, projected) if own else (build, partial(SOLVERS["hilbert"], seconds=SECONDS))
-        first = measure(*ours, HILBERT_CHOLMOD="0")
+        first = measure(*ours)
         x, runs = first.value[0], {"hilbert": lambda first=first: first}
-        runs["hilbert, CHOLMOD if installed"] = partial(measure, *ours)
+        runs["hilbert, CHOLMOD if installed"] = partial(measure, *ours, cholmod=True)
         for peer in ("SCS", "OSQP", "PIQP"):
             runs[peer] = partial(measure, build, partial(SOLVERS[peer], seconds=SECONDS))
         for label, take in runs.items():

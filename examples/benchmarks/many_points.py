@@ -1,15 +1,17 @@
-"""Many points onto the same sets, beside OSQP with updates and a block solve by hand."""
+"""Many points onto the same sets, beside OSQP with updates and loops written by hand."""
 
 from functools import partial
 
 import numpy as np
+import osqp
 import scipy.sparse as sp
-import scipy.sparse.linalg as spla
 
 import hilbert as hb
 
-from .harness import measure, row, table
-from .solvers import Program, by_piqp, columns
+from ..divergence_free_flow import factored_by_scipy
+from .harness import row, search, table
+from .programs import Program
+from .solvers import by_piqp, columns
 from .workloads import flow_blocks
 
 
@@ -34,8 +36,6 @@ def looped(problem):
 
 def by_osqp(problem, **settings):
     """One set-up, and a new linear term for each point."""
-    import osqp
-
     (X, A, b), solver = problem, osqp.OSQP()
     rows, low, high = np.vstack([A, np.eye(100)]), np.r_[b, np.zeros(100)], np.r_[b, np.ones(100)]
     solver.setup(columns(sp.eye(100)), -X[0], columns(rows), low, high, verbose=False, **settings)
@@ -44,6 +44,29 @@ def by_osqp(problem, **settings):
         solver.update(q=-x)
         found[k] = solver.solve(raise_error=False).x
     return found
+
+
+def by_douglas_rachford(problem, iterations, step, callback=None):
+    """All points at once, between the box with the distance and the equations, with λ = 0.9."""
+    X, A, b = problem
+    Q, R = np.linalg.qr(A.T)
+    offset, anchor, z = np.linalg.solve(R.T, b), X * (step / (1 + step)), np.zeros_like(X)
+    for _ in range(iterations):
+        x = np.clip(z / (1 + step) + anchor, 0, 1)
+        move = x - z
+        move -= ((x + move) @ Q - offset) @ Q.T
+        z += 1.8 * move
+        if callback:
+            callback(x)
+    return x
+
+
+def tuned_by_hand(problem, exact):
+    """Return that loop with the step and the iterations that first bring every point to 1e-8."""
+    bounds = 1e-8 * np.linalg.norm(problem[0], axis=1)
+    runs = (partial(by_douglas_rachford, problem, step=2.0**-k) for k in np.arange(0, 7, 0.5))
+    best, count = search(runs, lambda x: all(np.linalg.norm(x - exact, axis=1) <= bounds), 5000)
+    return partial(by_douglas_rachford, iterations=count, **best.keywords)
 
 
 def exactly(problem):
@@ -75,10 +98,7 @@ def onto_kernels(problem):
 
 def by_block_solve(problem, width: int | None = None, rounds: int = 1):
     """SuperLU on AAᵀ with the options that suit it, and `width` right-hand sides at a time."""
-    X, A = problem[0], sp.vstack(problem[1], format="csr")
-    A = sp.diags_array(1 / spla.norm(A, axis=1)) @ A
-    gram = sp.csc_matrix(A @ A.T + 1e-13 * sp.eye_array(A.shape[0]))
-    solve = spla.splu(gram, "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True}).solve
+    X, (A, solve) = problem[0], factored_by_scipy(sp.vstack(problem[1], format="csr"))
     found, width = X.copy(), width or len(X)
     for first in list(range(0, len(X), width)) * rounds:
         part = found[first : first + width]
@@ -100,46 +120,36 @@ def batches(settings):
     """Print the time for all the points, and the largest error relative to each one's length."""
     count = max(1000 // settings.shrink, 10)
     table("Many points", "problem", "solver", "seconds", "error", "time / ours")
+
+    def compare(name, build, exact, solvers):
+        lengths, ours = np.linalg.norm(build()[0], axis=1), None
+        for label, solve in solvers.items():
+            run = settings.measure(build, solve, once=solve is looped)
+            ours, error = ours or run, (np.linalg.norm(run.value - exact, axis=1) / lengths).max()
+            row(name, label, run.seconds, f"{error:.0e}", run.seconds / ours.seconds)
+
     tight = partial(by_osqp, eps_abs=1e-9, eps_rel=1e-9, max_iter=10**5)
-    peers = {
-        "OSQP, to 1e-9": tight,
-        "OSQP, to 1e-9, checked every 5 iterations": partial(tight, check_termination=5),
-        "OSQP, to 1e-5 and polished": partial(tight, eps_abs=1e-5, eps_rel=1e-5, polishing=True),
-        "hilbert, point by point": looped,
-    }
-    cases = [
-        (
-            f"equations and a box, points of size {s}",
-            partial(dense_problem, count, s),
-            batched,
-            peers,
-            exactly,
-        )
-        for s in (1, 10)
-    ]
-    peers = {
-        "`splu`, one block": by_block_solve,
+    for spread in (1, 10):
+        build = partial(dense_problem, count, spread)
+        exact = exactly(build())
+        solvers = {
+            "hilbert": batched,
+            "Douglas-Rachford by hand, searched": tuned_by_hand(build(), exact),
+            "OSQP, to 1e-9": tight,
+            "OSQP, to 1e-9, checked every 5 iterations": partial(tight, check_termination=5),
+            "OSQP, to 1e-5, polished": partial(tight, eps_abs=1e-5, eps_rel=1e-5, polishing=True),
+            "hilbert, point by point": looped,
+        }
+        compare(f"equations and a box, points of size {spread}", build, exact, solvers)
+    build = partial(sparse_problem, count, 20_200 // int(settings.shrink**0.5))
+    solvers = {
+        "hilbert": onto_kernels,
         "`splu`, blocks of 16": partial(by_block_solve, width=16),
+        "`splu`, one block": by_block_solve,
     }
-    cases += [
-        (
-            f"flow, {n:,} unknowns",
-            partial(sparse_problem, count, n),
-            onto_kernels,
-            peers,
-            partial(by_block_solve, rounds=2),
-        )
-        for n in (2112, 20_200)
-    ]
-    for name, build, ours, peers, reference in cases:
-        exact, lengths, first = reference(build()), np.linalg.norm(build()[0], axis=1), None
-        for label, solve in ({"hilbert": ours} | peers).items():
-            run = measure(
-                build, solve, 1 if solve is looped else settings.repeats, HILBERT_CHOLMOD="0"
-            )
-            first, error = first or run, (np.linalg.norm(run.value - exact, axis=1) / lengths).max()
-            row(name, label, run.seconds, f"{error:.0e}", run.seconds / first.seconds)
-    run = measure(partial(small_points, 10**6 // settings.shrink), onto_ball_and_box)
+    name = f"flow, {build()[0].shape[1]:,} unknowns"
+    compare(name, build, by_block_solve(build(), rounds=2), solvers)
+    run = settings.measure(partial(small_points, 10**6 // settings.shrink), onto_ball_and_box, True)
     print(
         f"\nPoints in R³ onto a ball and a box: {run.seconds:.1f} s, {run.added_megabytes:.0f} MB"
     )

@@ -1,27 +1,22 @@
-"""Flow, random and transform: hilbert beside its peers, its own schemes, and across sizes."""
+"""Flow, random and transform: hilbert beside its peers, and across sizes."""
 
 import importlib.util
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import osqp
 import pyproximal
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
-from pyproximal.optimization.primal import PPXA
+from threadpoolctl import threadpool_limits
 
 import hilbert as hb
 
-from .harness import measure, median_time, row, table
-from .monotone import Prox
+from ..divergence_free_flow import onto_kernel_by_scipy
+from .harness import median_time, row, table
 from .workloads import flow_blocks, random_blocks, transform_projectors
 
-# LSQR stops on its residual. These tolerances were searched so that its true error matches ours,
-# or reaches 1e-8 where ours is far smaller.
-LSQR_TOLERANCE = {"flow": 5e-11, "random": 1.2e-10, "transform": 1e-10}
-CG_TOLERANCE = 3e-11
-PLAIN_ITERATIONS = 100  # after which a plain scheme is cut off
 FULL_SIZE = {"flow": 1_049_800, "random": 1_000_000, "transform": 512**2}
 
 
@@ -76,44 +71,52 @@ def by_lsqr(tolerance, problem):
     return x0 - spla.lsqr(A, A @ x0, atol=0, btol=tolerance, conlim=0, iter_lim=10**5)[0]
 
 
-def by_osqp(problem):
-    """OSQP on the scaled rows, with the large fixed penalty that suits equations."""
-    A, solver = sp.csc_matrix(problem.equations()), osqp.OSQP()
-    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
-    zeros = np.zeros(A.shape[0])
-    solver.setup(
-        sp.identity(A.shape[1], format="csc"), -problem.x0, A, zeros, zeros,
-        rho=1e4, adaptive_rho=False, alpha=1.0, scaling=0, check_termination=1,
-        eps_abs=1e-7, eps_rel=0, max_iter=50, verbose=False,
-    )  # fmt: skip
-    return solver.solve(raise_error=True).x
+def by_default_lsqr(problem):
+    """LSQR on the rows as they are, with SciPy's tolerances."""
+    A = sp.vstack(problem.matrices, format="csr")
+    return problem.x0 - spla.lsqr(A, A @ problem.x0)[0]
 
 
-def by_pyproximal(name, seconds, problem):
-    """Dykstra or PPXA, for as many iterations as fit in `seconds`."""
+def by_threaded_cg(tolerance, problem):
+    """SciPy's CG on AAᵀ, with unit rows, a stored transpose, and half the rows on each thread."""
+    A = problem.equations()
+    with ThreadPoolExecutor(2) as pool:
 
-    def run(iterations):
-        if name == "Dykstra":
-            solver = pyproximal.projection.GenericIntersectionProj(
-                problem.projectors, iterations, tol=0
-            )
-            return solver(problem.x0)
-        # On subspaces PPXA's limit is the projection of its start.
-        shape = problem.x0.shape
-        terms = [Prox(lambda x, step, P=P: P(x.reshape(shape)).ravel()) for P in problem.projectors]
-        return PPXA(terms, problem.x0.ravel(), 1.0, 1.5, niter=iterations)
+        def product(M):
+            halves = M[: M.shape[0] // 2], M[M.shape[0] // 2 :]
+            return lambda v: np.concatenate([*pool.map(lambda half: half @ v, halves)])
 
-    return run(int(10 * seconds / median_time(partial(run, 10), 3)))
+        forward, backward = product(A), product(A.T.tocsr())
+        gram = spla.LinearOperator(2 * A.shape[:1], lambda v: forward(backward(v)), dtype=float)
+        with threadpool_limits(1):  # idle BLAS threads would spin on the two cores
+            return problem.x0 - backward(spla.cg(gram, forward(problem.x0), rtol=tolerance)[0])
+
+
+def by_dykstra(iterations, problem):
+    """The intersection of pyproximal."""
+    sets = pyproximal.projection.GenericIntersectionProj(problem.projectors, iterations, tol=0)
+    return sets(problem.x0)
 
 
 def by_splu(problem):
-    """SuperLU on AAᵀ with the options that suit it, and a step of refinement."""
+    """SuperLU on AAᵀ with the options that suit it."""
+    return onto_kernel_by_scipy(sp.vstack(problem.matrices, format="csr"), problem.x0)
+
+
+def by_factor(factor, problem):
+    """A factor of AAᵀ with its default options, and a step of refinement."""
     A, x = problem.equations(), problem.x0
-    gram = sp.csc_matrix(A @ A.T + 1e-13 * sp.eye_array(A.shape[0]))
-    solve = spla.splu(gram, "MMD_AT_PLUS_A", 0, relax=1, options={"SymmetricMode": True}).solve
+    solve = factor(sp.csc_matrix(A @ A.T + 1e-13 * sp.eye_array(A.shape[0])))
     for _ in range(2):
         x = x - A.T @ solve(A @ x)
     return x
+
+
+def cholmod(matrix):
+    """Return CHOLMOD's solver."""
+    from sksparse.cholmod import cholesky
+
+    return cholesky(matrix)
 
 
 def by_cg(tolerance, problem):
@@ -137,9 +140,9 @@ def reference(problem):
     return by_lsqr(1e-14, problem) if problem.name == "random" else by_splu(problem)
 
 
-def error_function(make):
+def error_function(settings, make):
     """Return x ↦ its distance from the reference, relative to ‖x₀‖."""
-    exact, length = measure(make, reference).value, np.linalg.norm(make().x0)
+    exact, length = settings.measure(make, reference, once=True).value, np.linalg.norm(make().x0)
     return lambda x: f"{np.linalg.norm(np.ravel(x) - exact) / length:.0e}"
 
 
@@ -149,72 +152,43 @@ def next_point(problem):
     return [median_time(partial(sets.project, x), 1) for x in (problem.x0, problem.x0[::-1])]
 
 
+# Krylov methods stop on their residual. These tolerances make their true error match ours.
+PEERS = {
+    "flow": {
+        "CHOLMOD by hand": partial(by_factor, cholmod),
+        "SciPy `splu`, tuned": by_splu,
+        "SciPy `splu`, defaults": partial(by_factor, spla.factorized),
+    },
+    "random": {
+        "SciPy CG by hand, on two threads": partial(by_threaded_cg, 1.2e-10),
+        "SciPy LSQR, unit rows": partial(by_lsqr, 1.2e-10),
+        "SciPy LSQR, defaults": by_default_lsqr,
+    },
+    "transform": {
+        "SciPy CG on the sweep": partial(by_cg, 1e-11),
+        "pyproximal Dykstra, 1000 iterations": partial(by_dykstra, 1000),
+    },
+}
+
+
 def against_peers(name, settings):
     """Print one workload's table."""
     make = partial(build, name, FULL_SIZE[name] // settings.shrink)
-    error, repeats = error_function(make), settings.repeats
-    table(
-        f"{name}, {make().x0.size:,} unknowns",
-        "solver",
-        "seconds",
-        "peak MB",
-        "error",
-        "time / ours",
-    )
-    backends = {"": "0"}
-    if name == "flow" and importlib.util.find_spec("sksparse"):
-        backends[" with CHOLMOD"] = "1"
-    ours = {
-        label: measure(make, by_hilbert, repeats, HILBERT_CHOLMOD=on)
-        for label, on in backends.items()
-    }
-    for label, run in ours.items():
-        row(
-            f"hilbert{label} (`{run.value.method}`)",
-            run.seconds,
-            round(run.megabytes),
-            error(run.value.x),
-            "",
-        )
-
-    peers = {"SciPy LSQR": (partial(by_lsqr, LSQR_TOLERANCE[name]), repeats)}
+    error, ours = error_function(settings, make), None
+    columns = "solver", "seconds", "peak MB", "error", "time / ours"
+    table(f"{name}, {make().x0.size:,} unknowns", *columns)
+    solvers = {"hilbert": by_hilbert}
     if name == "flow":
-        peers = {"SciPy `splu`, tuned": (by_splu, repeats), "OSQP": (by_osqp, 1)} | peers
-        peers["SciPy LSQR"] = peers["SciPy LSQR"][0], 1
-    if name == "transform":
-        peers = {"SciPy CG on the sweep": (partial(by_cg, CG_TOLERANCE), repeats)} | peers
-        cap = 5 * ours[""].seconds
-        for peer in ("Dykstra", "PPXA"):
-            peers[f"pyproximal {peer}, cut off"] = partial(by_pyproximal, peer, cap), 1
-    for label, (solve, times) in peers.items():
-        run = measure(make, solve, times)
-        ratios = " and ".join(f"{run.seconds / mine.seconds:.1f}" for mine in ours.values())
-        row(label, run.seconds, round(run.megabytes), error(run.value), ratios)
-    for label, on in backends.items() if name == "flow" else ():
-        first, second = measure(make, next_point, HILBERT_CHOLMOD=on).value
-        row(f"hilbert{label}, next point", second, "", "", f"1/{first / second:.0f}")
-
-
-def schemes(settings):
-    """Print every named scheme beside "auto", at a moderate size."""
-    makers = [partial(build, name, 65_536 // settings.shrink) for name in FULL_SIZE]
-    errors = list(map(error_function, makers))
-    table(
-        f"Every scheme, {65_536 // settings.shrink:,} unknowns: seconds (error)",
-        "method",
-        *FULL_SIZE,
-    )
-    named = [(m, a) for m in ("ryu", "malitsky-tam", "campoy", "pocs") for a in (True, False)]
-    for method, accelerate in [("auto", True), *named][: 3 if settings.shrink > 1 else None]:
-        cells = []
-        for make, error in zip(makers, errors, strict=True):
-            solve = partial(by_hilbert, method=method, accelerate=accelerate)
-            limit = 10_000 if accelerate else PLAIN_ITERATIONS
-            run = measure(make, partial(solve, max_iterations=limit), HILBERT_CHOLMOD="0")
-            cells.append(
-                f"{'' if run.value.converged else '> '}{run.seconds:.2g} ({error(run.value.x)})"
-            )
-        row(f"`{method}`" + ("" if accelerate else ", plain"), *cells)
+        solvers["hilbert with CHOLMOD"] = by_hilbert
+    for label, solve in (solvers | PEERS[name]).items():
+        if (uses_cholmod := "CHOLMOD" in label) and not importlib.util.find_spec("sksparse"):
+            continue
+        run = settings.measure(make, solve, cholmod=uses_cholmod)
+        ours, x = ours or run, getattr(run.value, "x", run.value)
+        row(label, run.seconds, round(run.megabytes), error(x), run.seconds / ours.seconds)
+    if name == "flow":
+        first, second = settings.measure(make, next_point, once=True).value
+        row("hilbert, next point", second, "", "", second / first)
 
 
 def scaling(settings):
@@ -225,7 +199,7 @@ def scaling(settings):
         for size in (10**5, 10**6, 10**7)[: 2 if name == "flow" else 3]:
             limit = 40 if name == "transform" else 10_000
             make = partial(build, name, size // settings.shrink)
-            run = measure(make, partial(by_hilbert, max_iterations=limit), HILBERT_CHOLMOD="0")
+            run = settings.measure(make, partial(by_hilbert, max_iterations=limit), once=True)
             unknowns, iterations = run.value.x.size, run.value.iterations
             cost = round(1e9 * run.seconds / unknowns / iterations)
             vectors = round(run.added_megabytes * 1e6 / (8 * unknowns))

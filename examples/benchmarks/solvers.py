@@ -1,34 +1,18 @@
-"""A quadratic program, and the calls that give it to hilbert, SCS, OSQP and PIQP."""
+"""The calls that give a quadratic program to hilbert, SCS, OSQP and PIQP."""
 
 import time
-from dataclasses import dataclass
 
 import numpy as np
+import osqp
+import piqp
 import scipy.sparse as sp
+import scs
 
 import hilbert as hb
 
+from .programs import Program
+
 TOLERANCE = 1e-8
-
-
-@dataclass
-class Program:
-    """Minimise ½xᵀPx + qᵀx subject to low ≤ Ax ≤ high and lower ≤ x ≤ upper."""
-
-    P: sp.csr_array
-    q: np.ndarray
-    A: sp.csr_array
-    low: np.ndarray
-    high: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def all_rows(self) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
-        """Return the rows and the bounds as one system, without those that always hold."""
-        A = sp.vstack([self.A, sp.eye_array(self.q.size)], format="csr")
-        low, high = np.r_[self.low, self.lower], np.r_[self.high, self.upper]
-        kept = np.isfinite(low) | np.isfinite(high)
-        return A[kept], low[kept], high[kept]
 
 
 def columns(matrix) -> sp.csc_matrix:
@@ -41,21 +25,19 @@ def columns(matrix) -> sp.csc_matrix:
 # Each returns x, and whether the solver claims success within the time.
 
 
-def by_hilbert(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
-    """Solve with the defaults."""
-    terms = [hb.Quadratic(qp.P, qp.q), hb.Box(qp.lower, qp.upper)]
-    terms += [hb.Polyhedron(qp.A, qp.low, qp.high)] if qp.low.size else []
+def by_hilbert(qp: Program, seconds: float, is_projection=False) -> tuple[np.ndarray, bool]:
+    """Solve with the defaults; by `project` if P is the identity."""
     end = time.perf_counter() + seconds
-    result = hb.find_zero(
-        terms, np.zeros(qp.q.size), strict=False, callback=lambda _: time.perf_counter() > end
-    )
+    options = {"strict": False, "callback": lambda _: time.perf_counter() > end}
+    if is_projection:
+        result = hb.project(-qp.q, qp.sets(), **options)
+    else:
+        result = hb.find_zero(qp.operators(), np.zeros(qp.q.size), **options)
     return result.x, result.converged
 
 
 def by_scs(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
     """Solve with a zero cone for the equations, and a row for each finite side of the rest."""
-    import scs
-
     A, low, high = qp.all_rows()
     fixed = low == high
     above, below = np.isfinite(high) & ~fixed, np.isfinite(low) & ~fixed
@@ -73,8 +55,6 @@ def by_scs(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
 
 def by_osqp(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
     """Solve with polishing."""
-    import osqp
-
     (A, low, high), solver = qp.all_rows(), osqp.OSQP()
     limits = {"eps_abs": TOLERANCE, "eps_rel": TOLERANCE, "time_limit": seconds, "max_iter": 10**7}
     solver.setup(
@@ -86,8 +66,6 @@ def by_osqp(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
 
 def by_piqp(qp: Program, seconds: float, tolerance: float = TOLERANCE) -> tuple[np.ndarray, bool]:
     """Solve by an interior-point method, which has no time limit of its own."""
-    import piqp
-
     solver, fixed, start = piqp.SparseSolver(), qp.low == qp.high, time.perf_counter()
     rest = ~fixed & (np.isfinite(qp.low) | np.isfinite(qp.high))
     for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):

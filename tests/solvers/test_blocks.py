@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import hilbert as hb
-from examples.benchmarks.solvers import Program, by_piqp
+from examples.benchmarks.programs import Program
+from examples.benchmarks.solvers import by_piqp
 from hilbert.numerics import factor
 
 from ..helpers import (

@@ -148,7 +148,8 @@ def test_advice_leaves_out_what_is_in_use(options, advised, in_use, rows):
 
 def test_a_leap_of_x_does_not_start_a_long_search_for_a_ray():
     n, rng = 2000, np.random.default_rng(0)
-    y = np.sin(np.linspace(0, 12, n)).clip(0) ** 2 + 3.0 * (rng.random(n) < 0.1)
+    y = np.sin(np.linspace(0, 12, n)).clip(0) ** 2 + 0.05 * normal(rng, n)
+    y += 3.0 * (rng.random(n) < 0.1)
     huber = Counted(lambda x, step: x - step * np.clip((x - y) / (1 + step), -0.05, 0.05))
     D = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))
     result = hb.find_zero(
