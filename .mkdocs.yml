@@ -1,34 +1,63 @@
 site_name: hilbert
 docs_dir: docs
 strict: true
-theme: readthedocs
+validation: { anchors: warn }
+exclude_docs: "theme/*.py"
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy, search.highlight]
+extra:
+  generator: false
+  polyfills: [theme/iframe-worker.js]
+extra_css: [theme/manual.css]
+hooks: [docs/theme/formulas.py]
 nav:
-  - Getting started: index.md
-  - Choosing a method: choosing.md
-  - Large sparse and matrix-free problems: sparse.md
-  - What you can pass: inputs.md
-  - Several unknowns: unknowns.md
-  - Many points: batches.md
-  - Your own resolvent: resolvents.md
-  - Function spaces: function-spaces.md
-  - Accuracy, statuses and limits: accuracy.md
-  - Coming from pyproximal: pyproximal.md
-  - MPI: mpi.md
-  - Performance: performance.md
-  - The paper: paper.md
-  - API: api.md
-  - Architecture: architecture.md
+  - Learn:
+      - Getting started: index.md
+      - Concepts: concepts.md
+      - Gallery: gallery.md
+      - Coming from pyproximal: pyproximal.md
+  - Guides:
+      - Choosing a method: choosing.md
+      - Large problems: sparse.md
+      - What you can pass: inputs.md
+      - Several unknowns: unknowns.md
+      - Many points: batches.md
+      - Your own resolvent: resolvents.md
+      - Function spaces: function-spaces.md
+      - MPI: mpi.md
+  - Reference:
+      - API: api.md
+      - Accuracy and limits: accuracy.md
+      - Performance: performance.md
+      - The paper: paper.md
+      - Architecture: architecture.md
+markdown_extensions:
+  - attr_list
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
           options:
             docstring_style: numpy
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
-            inherited_members: true
-            merge_init_into_class: true
-            show_bases: false
-            show_source: false
-            heading_level: 3
+            docstring_section_style: list
+            extensions: [docs/theme/formulas.py]
             filters: ["!^_"]
+            heading_level: 3
+            line_length: 88
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

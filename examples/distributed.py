@@ -82,11 +82,25 @@ def convex_by_scipy(size):
     return centred(brentq(excess, 0, 1) if excess(1) > 0 else 1)
 
 
+def draw(signals, path):
+    """Save the first 600 entries of x₀ and of its two projections."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 2.6), layout="constrained")
+    titles = "x₀", "with the stencil", "with the box and the ball"
+    for axes, title, x in zip(figure.subplots(1, 3, sharey=True), titles, signals, strict=True):
+        axes.plot(x[:600], ".", markersize=3)
+        axes.set(title=title)
+    figure.savefig(path, dpi=90)
+
+
 def main() -> None:
     """Run the example."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-n", type=int, default=10_001, help="unknowns")
-    size = parser.parse_args().n
+    parser.add_argument("--plot", metavar="PNG", help="save the first entries (needs Matplotlib)")
+    arguments = parser.parse_args()
+    size = arguments.n
     if size < 2 * COMM.size:
         parser.error("-n must be at least twice the number of ranks")
     indices = np.arange(size * COMM.rank // COMM.size, size * (COMM.rank + 1) // COMM.size)
@@ -118,6 +132,8 @@ def main() -> None:
         errors = np.subtract(gathered, [affine_by_scipy(size), convex_by_scipy(size)])
         difference = np.linalg.norm(errors) / np.linalg.norm(start(np.arange(size)))
         print(f"relative difference from SciPy: {difference:.1e}")
+        if arguments.plot:
+            draw([start(np.arange(size)), *gathered], arguments.plot)
     if not COMM.bcast(difference) < 1e-7:
         raise SystemExit("the result differs from SciPy's")
 

@@ -97,16 +97,11 @@ def main() -> None:
     print(f"errors are from SciPy's answer, whose own is about {uncertainty:.0e}")
     print(f"{'method':<22}{'status':<16}{'iterations':>10}{'seconds':>9}{'error':>9}")
     schemes, results, wrong = ["ryu", "malitsky-tam", "campoy", "pocs"], [], []
+    limits = {"max_iterations": arguments.max_iterations, "strict": False}
     for method, accelerate in [("auto", True), *((s, a) for a in (True, False) for s in schemes)]:
         start = time.perf_counter()
-        result = hb.project(
-            x0,
-            [hb.Kernel(block) for block in blocks],
-            method=method,
-            accelerate=accelerate,
-            max_iterations=arguments.max_iterations,
-            strict=False,
-        )
+        sets = [hb.Kernel(block) for block in blocks]
+        result = hb.project(x0, sets, method=method, accelerate=accelerate, **limits)
         seconds = time.perf_counter() - start
         error = np.linalg.norm(result.x - exact) / np.linalg.norm(x0)
         print(

@@ -43,7 +43,7 @@ class Deblurring:
         operators = [
             hb.Box(0, 1),
             hb.Composed(hb.L21(self.weight, axis=0), self.gradient, norm=8**0.5),
-            hb.Composed(lambda r, step: (r + step * self.y) / (1 + step), self.blur, norm=1.0),
+            hb.Composed(hb.SquaredDistance(self.y), self.blur, norm=1.0),
         ]
         return hb.find_zero(operators, self.y, **options)
 

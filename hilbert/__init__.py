@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from . import plot as plot
     from . import testing as testing
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L1",

@@ -25,6 +25,14 @@ class NotConverged(SolverError):
     ----------
     result : Result
         The last iterate and the status.
+
+    Examples
+    --------
+    >>> try:
+    ...     hb.project([3, 4], [hb.Ball(0, 1), hb.Box(0, 0.7)], max_iterations=2)
+    ... except hb.NotConverged as failure:
+    ...     print(failure.result.status)
+    max_iterations
     """
 
 
@@ -35,6 +43,14 @@ class Infeasible(SolverError):
     ----------
     result : Result
         The last iterate, the displacement vector and the distance to each set.
+
+    Examples
+    --------
+    >>> try:
+    ...     hb.project([0], [hb.Box(0, 1), hb.Box(2, 3)])
+    ... except hb.Infeasible as failure:
+    ...     print(failure.result.distances.sum().round(6))
+    1.0
     """
 
 

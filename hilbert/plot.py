@@ -25,7 +25,9 @@ def convergence(results: Result | Sequence[Result], ax: Any = None) -> Any:
     Parameters
     ----------
     results : Result or list of Result
+        One curve is drawn for each.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
     """
     ax = _axes(ax)
     for result in [results] if isinstance(results, Result) else results:
@@ -48,9 +50,11 @@ def rates(
     Parameters
     ----------
     schemes : Scheme or list of Scheme
+        One pair of curves is drawn for each.
     relaxations : array_like, optional
         The values of λ; 0.01 to 1.1 by default.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
     shape : int or tuple, optional
         The shape of the points, if no operator knows it.
     """

@@ -113,6 +113,12 @@ class Result:
     statuses : ndarray of Status or None
         With ``batch=True``: the status of each point. Then `iterations`, `history` and `error` are
         the largest over the points, `method` is the route that most took, and `z` is None.
+
+    Examples
+    --------
+    >>> result = hb.project([2, 1], [hb.Polyhedron([1, 1], upper=1)], duals=True)
+    >>> result.status == "converged", result.x, result.multipliers
+    (True, array([1., 0.]), [array([1.])])
     """
 
     x: Any

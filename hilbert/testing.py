@@ -62,20 +62,32 @@ def check_resolvent(
     Parameters
     ----------
     operator : Resolvent, callable or pyproximal operator
+        The operator to check.
     like : array_like, dict, int or tuple of int, optional
         A typical point, or a shape. Points are drawn around it, from 100 times nearer than its
         size to 100 times farther. By default the operator's own shape, or 6 entries.
     steps : sequence of float
+        The steps at which to call it.
     trials : int
         The number of pairs of points.
     rtol : float, optional
         The defect allowed, relative to the points: by default the root of the machine epsilon.
     seed : int
+        Seeds the random vectors.
 
     Raises
     ------
     CheckFailed
         With the points and steps that show the fault.
+
+    Examples
+    --------
+    >>> hb.testing.check_resolvent(lambda x, step: x / (1 + step), like=3)
+    >>> try:
+    ...     hb.testing.check_resolvent(lambda x, step: x / 2, like=3)  # ignores its step
+    ... except hb.testing.CheckFailed as failure:
+    ...     print("resolvent identity" in str(failure))
+    True
     """
     operator, rng = asresolvent(operator), np.random.default_rng(seed)
     steps = [positive(step, "each step") for step in steps]
@@ -167,10 +179,13 @@ def check_adjoint(A: Any, *, trials: int = 5, rtol: float | None = None, seed: i
     Parameters
     ----------
     A : array_like, sparse matrix or operator
+        The operator to check.
     trials : int
+        The number of pairs of vectors.
     rtol : float, optional
         The relative defect allowed: by default the root of the machine epsilon of A's dtype.
     seed : int
+        Seeds the random vectors.
 
     Raises
     ------

@@ -7,7 +7,15 @@ from scipy.sparse.linalg import LinearOperator
 
 import hilbert as hb
 
-from .helpers import SPLITTINGS, assert_close, both_speeds, every_form, every_method, nearest
+from .helpers import (
+    SPLITTINGS,
+    assert_close,
+    both_speeds,
+    every_form,
+    every_method,
+    nearest,
+    normal,
+)
 
 every_splitting = pytest.mark.parametrize("method", ["auto", *SPLITTINGS])
 
@@ -192,3 +200,18 @@ def test_bad_output_is_named_at_once(method, output, words):
     with pytest.raises((ValueError, TypeError), match=rf"operators\[1\] = broken.*{words}"):
         hb.find_zero([hb.L1(1), broken, hb.Box(0, 1)], [1, 2], method=method)
     assert len(calls) == 1
+
+
+@every_method
+@pytest.mark.parametrize(("dtype", "limit"), [(np.float64, 2e-10), (np.float32, 1e-5)])
+def test_only_a_small_product_of_angle_and_error_can_hide(method, dtype, limit, rng):
+    for angle in np.repeat(limit * 10.0 ** np.arange(1, 4), 3):
+        rows, x0 = normal(rng, (9, 300)), normal(rng, 300, dtype)
+        exact = nearest(x0.astype(float), rows)
+        rows[3] = rows[0] + angle * rows[3]
+        bases = [np.linalg.qr(block.T)[0] for block in np.split(rows, 3)]
+        sets = [hb.Subspace(lambda x, Q=Q: (x - Q @ (x @ Q)).astype(dtype)) for Q in bases]
+        result = hb.project(x0, sets, method=method, strict=False, max_iterations=100)
+        assert result.status != "infeasible"
+        if result.converged:
+            assert_close(result.x, exact, limit / angle, scale=x0)

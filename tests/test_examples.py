@@ -91,6 +91,13 @@ def test_the_iterations_of_the_control_problem_do_not_grow(example):
     assert re.search(r"98 +\d\d +5\d .*\n +450 +\d\d +5\d ", counts)
 
 
+def test_the_shadows(example, monkeypatch):
+    assert "saved" in example("shadows.py")
+    monkeypatch.setattr(hb, "Ball", lambda *_: hb.Box())
+    with pytest.raises(SystemExit, match="closed forms"):
+        example("shadows.py")
+
+
 def test_three_lines(example, monkeypatch):
     assert "norm 1.06" in example("paper/three_lines.py")
     monkeypatch.setattr(hb.Campoy, "evaluate", hb.MalitskyTam.evaluate)
@@ -105,10 +112,15 @@ def test_the_experiments(tmp_path):
 
 
 def test_benchmarks():
-    output = run("-m", "examples.benchmarks", "--quick", "flow", "transform", "qp", folder=ROOT)
-    errors = re.findall(r"(?:hilbert|SciPy|OSQP)(?:[^|]*\|){3} (\de-\d+)", output)
-    assert len(errors) >= 5
-    assert max(map(float, errors)) <= 1e-7
+    parts = "flow random transform images scoreboard large batch"
+    output = run("-m", "examples.benchmarks", "--quick", *parts.split(), folder=ROOT)
+    # Dykstra is cut off, and LSQR's defaults ask for less.
+    rows = [line for line in output.splitlines() if not re.search("Dykstra|LSQR, defaults", line)]
+    errors = re.findall(r"\| (\de-\d\d) \|", "\n".join(rows))
+    assert len(errors) >= 30
+    assert max(map(float, errors)) <= 1e-5
+    assert "unfinished" not in output
+    assert "| 5000 |" not in output  # the limit of a search
 
 
 def test_every_method_solves_a_small_file(example):

@@ -108,11 +108,13 @@ def first_hit(run: Callable, good: Callable, limit: int) -> int:
 
 def search(runs: Iterable[Callable], good: Callable, limit: int) -> tuple[Callable, int]:
     """Return the run that reaches a good point first, and its iterations; the search is untimed."""
-    best = None
-    for run in runs:
-        if (count := first_hit(run, good, limit)) < limit or best is None:
-            best, limit = run, count
-    return best, limit
+    runs, best, cap = list(runs), None, 20
+    while best is None and cap < limit:  # so that bad settings are cut short
+        cap = min(3 * cap, limit)
+        for run in runs:
+            if (count := first_hit(run, good, cap)) < cap:
+                best, cap = run, count
+    return best or runs[0], cap
 
 
 def table(title: str, *columns: str) -> None:

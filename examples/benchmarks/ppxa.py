@@ -13,8 +13,7 @@ from .harness import first_hit, median_time, row, search, table
 from .programs import OPTIMA, load
 
 ACCURACY, LIMIT = 1e-6, 5000
-# The settings that are searched, with the likeliest first so that the rest are cut short.
-STEPS, RELAXATIONS = sorted(10 ** np.arange(-4, 6.1, 0.5), key=lambda t: abs(np.log(t))), [1.8, 1.0]
+STEPS, RELAXATIONS = 10 ** np.arange(-4, 6.1, 0.5), [1.8, 1.0]  # all pairs are tried
 
 
 class Prox(pyproximal.ProxOperator):

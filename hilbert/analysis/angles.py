@@ -18,9 +18,10 @@ def principal_angles(U: Any, V: Any, *, shape: Shape = None) -> Array:
 
     Parameters
     ----------
-    U, V
+    U, V : Projector or array_like
         Sets, or the matrices of Euclidean projectors.
     shape : int or tuple, optional
+        The shape of the points, if no operator knows it.
     """
     small, large = sorted(
         Frame.of_subspaces([U, V], shape).projectors(), key=lambda P: P.trace().real

@@ -36,13 +36,16 @@ def estimate_rate(
     Parameters
     ----------
     scheme : Scheme
+        For example ``Ryu(sets)``.
     relaxation : float
+        λ, which may exceed 1.
     tol : float
         Stop when the leading Ritz pair has a residual this small.
     max_iterations : int
         Otherwise return the estimate after about this many applications of T. In a spectrum
         without a gap at its edge, that tends to be too low, by up to 5e-3 near a rate of 1.
     shape : int or tuple, optional
+        The shape of the points, if no operator knows it.
     """
     T = iteration_of(scheme, layout_for(checked(scheme).operators, shape)).linear_part()
     if not all(term.is_flat for term in T.terms):

@@ -45,9 +45,10 @@ def intersection_projector(*subspaces: Any, shape: Shape = None) -> Array:
 
     Parameters
     ----------
-    *subspaces
+    *subspaces : Projector or array_like
         Sets, or the matrices of Euclidean projectors.
     shape : int or tuple, optional
+        The shape of the points, if no operator knows it.
     """
     frame = Frame.of_subspaces(subspaces, shape)
     return frame.original(reduce(_meet, frame.projectors()))

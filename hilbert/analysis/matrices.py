@@ -48,7 +48,7 @@ def matrix(scheme: Scheme, *, shape: Shape = None) -> Array:
 
 
 def shadow_matrix(scheme: Scheme, *, shape: Shape = None) -> Array:
-    """Return the matrix of M, which maps z to the stacked points whose mean is the shadow.
+    """Return the matrix that maps z to the stacked points whose mean is the shadow.
 
     There are n points; for Campoy n − 1 equal ones; for POCS just z.
     """

@@ -41,9 +41,19 @@ def rate_bounds(scheme: Scheme, relaxation: Any, *, shape: Shape = None) -> tupl
     Parameters
     ----------
     scheme : Scheme
+        For example ``Ryu(sets)``.
     relaxation : float or array_like
         λ, which may exceed 1. The results have its shape.
     shape : int or tuple, optional
+        The shape of the points, if no operator knows it.
+
+    Examples
+    --------
+    On two lines at 60°, plain POCS shrinks the error by cos²60° in each sweep:
+
+    >>> scheme = hb.POCS([hb.Range([1, 0]), hb.Range([1, 3**0.5])])
+    >>> np.array(hb.analysis.rate_bounds(scheme, 2 / 3))
+    array([0.25, 0.5 ])
     """
     grid, L = _relaxations(relaxation), _moving_part(scheme, shape)
     identity, norms = np.eye(len(L)), np.zeros(grid.size)

@@ -43,6 +43,16 @@ class LinearOperator(spla.LinearOperator, ABC):  # type: ignore[misc]
         The type of the entries.
     domain, codomain : Space, optional
         X and Y; Euclidean by default.
+
+    Examples
+    --------
+    >>> class Total(hb.LinearOperator):
+    ...     def _matvec(self, x):
+    ...         return x.sum(keepdims=True)
+    ...     def _rmatvec(self, y):
+    ...         return y.repeat(self.shape[1])
+    >>> hb.Kernel(Total((1, 3))).project([1, 2, 6])
+    array([-2., -1.,  3.])
     """
 
     ndim = 2
@@ -228,6 +238,12 @@ def aslinearoperator(
         a number in it stands for that multiple of the identity.
     domain, codomain : Space, optional
         The spaces that define the adjoint ``.H`` = M_X⁻¹AᴴM_Y; Euclidean by default.
+
+    Examples
+    --------
+    >>> A = hb.aslinearoperator([[1, 1]], domain=hb.Weighted([1, 4]))
+    >>> A @ [1, 2], A.H @ [1]
+    (array([3.]), array([1.  , 0.25]))
     """
     return adapt_blocks(A, "A", domain, codomain)
 
@@ -364,6 +380,11 @@ def vstack(operators: list[Any]) -> LinearOperator:
     ----------
     operators : list
         Matrices or operators with one domain, or dicts of maps.
+
+    Examples
+    --------
+    >>> hb.vstack([np.eye(2), [[1, 1]]]) @ [1, 2]
+    array([1., 2., 3.])
     """
     labelled = {f"operators[{i}]": A for i, A in enumerate(operators)}
     rows = [adapt_blocks(A, label) for label, A in labelled.items()]

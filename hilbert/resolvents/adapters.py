@@ -75,6 +75,11 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
         onto a closed convex set. Either may modify or return its argument.
     space : Space, optional
         The space in which a callable is a resolvent; Euclidean by default.
+
+    Examples
+    --------
+    >>> hb.asresolvent(lambda x, step: x / (1 + step)).resolve(np.array([2.0, 4.0]), 1.0)
+    array([1., 2.])
     """
     if isinstance(f, Resolvent):
         as_space(f.space, "its space")

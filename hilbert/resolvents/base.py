@@ -43,6 +43,14 @@ class Resolvent(ABC):
     is_entrywise : bool
         Whether entry i of the resolvent depends only on entry i of x. A subclass that overrides
         `resolve` or `project` does not inherit it.
+
+    Examples
+    --------
+    >>> class LogBarrier(hb.Resolvent):  # the gradient of −Σ log xᵢ
+    ...     def resolve(self, x, step=1.0):
+    ...         return (x + np.sqrt(x**2 + 4 * step)) / 2
+    >>> hb.find_zero([LogBarrier(), hb.AffineSet([1, 2], 4)], [1, 1]).x
+    array([2., 1.])
     """
 
     space: Space = EUCLIDEAN
@@ -84,6 +92,14 @@ class Projector(Resolvent):
     is_affine : bool
         Whether C is an affine subspace, which opens the Krylov routes. Random vectors test the
         claim. A subclass that overrides `resolve` or `project` does not inherit it.
+
+    Examples
+    --------
+    >>> class Nonnegative(hb.Projector):
+    ...     def project(self, x):
+    ...         return np.maximum(x, 0)
+    >>> hb.project([3, -4], [Nonnegative(), hb.Ball(0, 1)]).x
+    array([1., 0.])
     """
 
     is_affine: bool = False

@@ -186,7 +186,15 @@ def _plus_constant(A: Prepared, layout: Layout, c: Array) -> Prepared:
 
 
 def inverse(operator: Any) -> Resolvent:
-    """Return A⁻¹, which is ∂f* for A = ∂f. Its resolvent is x ↦ x − s·J_{1/s}(x/s) (Moreau)."""
+    """Return A⁻¹, which is ∂f* for A = ∂f. Its resolvent is x ↦ x − s·J_{1/s}(x/s) (Moreau).
+
+    Examples
+    --------
+    The conjugate of the ℓ¹ norm is the indicator function of a box:
+
+    >>> hb.calculus.inverse(hb.L1(1)).resolve([3, 0.5])
+    array([1. , 0.5])
+    """
     return _changed(inverse, _inverted, operator)
 
 
@@ -230,6 +238,11 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
         One for each block. If they are not Euclidean, the result's ``space`` is their product.
     sizes : list of int, optional
         The lengths of the blocks along the first axis. By default block i is ``x[i]``.
+
+    Examples
+    --------
+    >>> hb.calculus.product([hb.Simplex(), hb.Box(0, 1)], sizes=[2, 1]).project([1, 1, 3])
+    array([0.5, 0.5, 1. ])
     """
     blocks = as_resolvents(operators, "operators")
     labels, spaces = labels_of(blocks, "block"), [block.space for block in blocks]

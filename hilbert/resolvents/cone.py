@@ -25,7 +25,14 @@ class SecondOrderCone(BuiltinSet):
     Parameters
     ----------
     axis : int
+        The axis along which each cone runs.
     space : Space, optional
+        The space of x; Euclidean by default.
+
+    Examples
+    --------
+    >>> hb.SecondOrderCone().project([0, 3, 4])
+    array([2.5, 1.5, 2. ])
     """
 
     def __init__(self, axis: int = 0, *, space: Space | None = None) -> None:

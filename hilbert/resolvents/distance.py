@@ -31,10 +31,16 @@ class SquaredDistance(Builtin):
     Parameters
     ----------
     center : array_like
+        The point at which the function is 0.
     weight : array_like
         At least 0. Both broadcast against x.
     space : Space, optional
-        Its metric changes the iteration, not the function.
+        The space of x. Its metric changes the iteration, not the function.
+
+    Examples
+    --------
+    >>> hb.SquaredDistance([2, 4]).resolve([0, 0], step=1)
+    array([1., 2.])
     """
 
     def __init__(self, center: Any, weight: Any = 1.0, *, space: Space | None = None) -> None:

@@ -203,6 +203,11 @@ class AffineSet(Flat):
         a scheme: 1e-12 by default. If rounding prevents that, up to 1e-6 is accepted.
     max_iterations : int
         The limit for each such solve.
+
+    Examples
+    --------
+    >>> hb.AffineSet([[1, 1, 0], [0, 0, 1]], [2, 5]).project([0, 0, 0])
+    array([1., 1., 5.])
     """
 
     def __init__(
@@ -233,8 +238,20 @@ class Kernel(Flat):
     ----------
     A : array_like, sparse matrix, operator, or dict of these
         Acts on the flattened point. A dict means Σ A[name]·x[name].
-    space, preconditioner, rtol, max_iterations
-        As for `AffineSet`.
+    space : Space, optional
+        The space of x; Euclidean by default.
+    preconditioner : callable or operator, optional
+        For LSQR: a symmetric positive definite approximation of (AA*)⁻¹.
+    rtol : float, optional
+        The relative error that LSQR aims for in one projection; see `AffineSet`.
+    max_iterations : int
+        The limit for each such solve.
+
+    Examples
+    --------
+    >>> zero_sum = hb.Kernel([[1, 1, 1]])
+    >>> zero_sum.project([1, 2, 6]), zero_sum.complement().project([1, 2, 6])
+    (array([-2., -1.,  3.]), array([3., 3., 3.]))
     """
 
     def __init__(
@@ -261,10 +278,19 @@ class Range(Flat):
     ----------
     B : array_like, sparse matrix or operator
         A one-dimensional array is one column.
+    space : Space, optional
+        The space of x; Euclidean by default.
     preconditioner : callable or operator, optional
         For LSQR: a symmetric positive definite approximation of (B*B)⁻¹.
-    space, rtol, max_iterations
-        As for `AffineSet`.
+    rtol : float, optional
+        The relative error that LSQR aims for in one projection; see `AffineSet`.
+    max_iterations : int
+        The limit for each such solve.
+
+    Examples
+    --------
+    >>> hb.Range([1, 1]).project([1, 3])
+    array([2., 2.])
     """
 
     def __init__(

@@ -253,8 +253,15 @@ class Quadratic(Builtin):
     P : array_like, sparse matrix or operator
         Symmetric positive semidefinite.
     q : array_like
+        One entry for each row, or one for all.
     space : Space, optional
-        Its metric M changes the iteration, not the function.
+        The space of x. Its metric M changes the iteration, not the function.
+
+    Examples
+    --------
+    >>> objective = hb.Quadratic([[2, 1], [1, 2]], [-3, 3])
+    >>> hb.find_zero([objective, hb.Box(lower=0)], [0, 0]).x
+    array([1.5, 0. ])
     """
 
     def __init__(self, P: Any, q: Any = 0.0, *, space: Space | None = None) -> None:
@@ -282,10 +289,19 @@ class MonotoneLinear(Builtin):
     Parameters
     ----------
     M : array_like, sparse matrix or operator
-        Needs no adjoint.
+        Any square map, not the metric of a space. It needs no adjoint.
     offset : array_like
+        One entry for each row, or one for all.
     space : Space, optional
         The space in which M is monotone.
+
+    Examples
+    --------
+    The saddle point of (x₁ − 1)(x₂ − 2) in a square:
+
+    >>> rotation = hb.MonotoneLinear([[0, 1], [-1, 0]], offset=[-2, 1])
+    >>> hb.find_zero([rotation, hb.Box(0, 3)], [0, 0]).x
+    array([1., 2.])
     """
 
     def __init__(self, M: Any, offset: Any = 0.0, *, space: Space | None = None) -> None:
@@ -307,8 +323,17 @@ class LeastSquares(Builtin):
     A : array_like, sparse matrix, operator, or dict of these
         The norm is that of its codomain, Euclidean unless `aslinearoperator` gave it another.
     b : array_like
+        One entry for each row, or one for all.
     space : Space, optional
-        Its metric M changes the iteration, not the function.
+        The space of x. Its metric M changes the iteration, not the function.
+
+    Examples
+    --------
+    Nonnegative least squares:
+
+    >>> fit = hb.LeastSquares([[1, 0], [1, 1], [0, 1]], [2, 1, -3])
+    >>> hb.find_zero([fit, hb.Box(lower=0)], [0, 0]).x
+    array([1.5, 0. ])
     """
 
     def __init__(self, A: Any, b: Any, *, space: Space | None = None) -> None:

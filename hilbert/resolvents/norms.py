@@ -57,6 +57,12 @@ class L1(Builtin):
     weight : array_like
         At least 0; broadcasts against x.
     space : Space, optional
+        The space of x; Euclidean by default.
+
+    Examples
+    --------
+    >>> hb.L1(2).resolve([3, 0.5, -2], step=0.5)
+    array([ 2.,  0., -1.])
     """
 
     is_entrywise = True
@@ -84,9 +90,9 @@ def _l1(weight: Array, layout: Layout) -> Prepared:
 
 
 class L21(Builtin):
-    """The subdifferential of Σ_g weight_g·‖x_g‖₂, where each group x_g runs along `axis`.
+    """The subdifferential of Σ weight·‖g‖₂ over the groups g, the vectors of x along `axis`.
 
-    Its resolvent scales each group by max(1 − step·weight/(w‖x_g‖₂), 0). The metric must be
+    Its resolvent scales each group by max(1 − step·weight/(w‖g‖₂), 0). The metric must be
     diagonal, with one weight w in each group.
 
     Parameters
@@ -94,7 +100,17 @@ class L21(Builtin):
     weight : array_like
         At least 0; one for all groups, or one each.
     axis : int
+        The axis along which each group runs.
     space : Space, optional
+        The space of x; Euclidean by default.
+
+    Examples
+    --------
+    Each column is a group:
+
+    >>> hb.L21(1).resolve([[3, 0.3], [4, 0.4]])
+    array([[2.4, 0. ],
+           [3.2, 0. ]])
     """
 
     def __init__(self, weight: Any = 1.0, axis: int = 0, *, space: Space | None = None) -> None:

@@ -34,6 +34,12 @@ def on(name: str, operator: Any) -> Any:
     -------
     Resolvent, Projector or term
         Of the same kind as `operator`.
+
+    Examples
+    --------
+    >>> sets = [hb.on("u", hb.Box(0, 1)), hb.on("v", hb.Ball(0, 1))]
+    >>> hb.project({"u": [2, -1], "v": [3, 4]}, sets).x
+    {'u': array([1., 0.]), 'v': array([0.6, 0.8])}
     """
     name = as_name(name)
     operator = operator if isinstance(operator, Entry) else asresolvent(operator)

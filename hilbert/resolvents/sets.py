@@ -32,6 +32,12 @@ class Box(BuiltinSet):
     lower, upper : array_like or None
         Bounds that broadcast against x; None or an infinity, also inside, leaves a side open.
     space : Space, optional
+        The space of x; Euclidean by default.
+
+    Examples
+    --------
+    >>> hb.Box(0, [1, 1, None]).project([-1, 2, 3])
+    array([0., 1., 3.])
     """
 
     is_entrywise = True
@@ -75,8 +81,16 @@ class Ball(BuiltinSet):
     Parameters
     ----------
     center : array_like
+        Broadcasts against x.
     radius : float
+        At least 0; with infinity the set is the whole space.
     space : Space, optional
+        The space of x; Euclidean by default.
+
+    Examples
+    --------
+    >>> hb.Ball(0, 1).project([3, 4])
+    array([0.6, 0.8])
     """
 
     def __init__(
@@ -137,9 +151,16 @@ class HalfSpace(BuiltinSet):
     Parameters
     ----------
     normal : array_like
+        Points out of the set.
     offset : float
         With infinity, or with a zero normal and an offset of at least 0, it is the whole space.
     space : Space, optional
+        The space of x; Euclidean by default.
+
+    Examples
+    --------
+    >>> hb.HalfSpace([1, 1], 1).project([2, 1])
+    array([1., 0.])
     """
 
     def __init__(self, normal: Any, offset: float = 0.0, *, space: Space | None = None) -> None:
@@ -239,9 +260,16 @@ class Simplex(BuiltinSet):
     Parameters
     ----------
     total : float
+        The sum of the entries.
     axis : int, optional
         Each vector along this axis sums to `total`. By default all entries together do.
     space : Space, optional
+        The space of x; Euclidean by default.
+
+    Examples
+    --------
+    >>> hb.Simplex().project([1, 0.5, -1])
+    array([0.75, 0.25, 0.  ])
     """
 
     def __init__(
@@ -285,7 +313,14 @@ class L1Ball(BuiltinSet):
     Parameters
     ----------
     radius : float
+        At least 0; with infinity the set is the whole space.
     space : Space, optional
+        The space of x; Euclidean by default.
+
+    Examples
+    --------
+    >>> hb.L1Ball(3).project([3, -2])
+    array([ 2., -1.])
     """
 
     def __init__(self, radius: float = 1.0, *, space: Space | None = None) -> None:
@@ -332,6 +367,12 @@ class PSDCone(BuiltinSet):
     ----------
     space : Space, optional
         Euclidean (the Frobenius norm), or with equal weights.
+
+    Examples
+    --------
+    >>> hb.PSDCone().project([[1, 2], [2, 1]])
+    array([[1.5, 1.5],
+           [1.5, 1.5]])
     """
 
     def __init__(self, *, space: Space | None = None) -> None:

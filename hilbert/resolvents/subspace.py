@@ -38,6 +38,12 @@ class Subspace(Flat):
         A callable receives points in their own shape, and may modify or return its argument.
     space : Space, optional
         The space in which P is orthogonal.
+
+    Examples
+    --------
+    >>> even = hb.Subspace(lambda x: (x + x[::-1]) / 2)
+    >>> hb.project([1, 2, 6], [even, hb.Kernel([1, 1, 1])]).x
+    array([ 0.5, -1. ,  0.5])
     """
 
     def __init__(self, p: Any, *, space: Space | None = None) -> None:

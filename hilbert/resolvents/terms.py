@@ -49,6 +49,12 @@ class Forward(Entry):
         L. It is estimated from above for the first three kinds, and required otherwise.
     space : Space, optional
         The space of a callable.
+
+    Examples
+    --------
+    >>> gradient = hb.Forward(lambda x: np.tanh(x) - [0.5, -0.5], lipschitz=1)
+    >>> hb.find_zero([gradient, hb.Box(lower=0)], [0, 0]).x
+    array([0.549306, 0.      ])
     """
 
     def __init__(
@@ -128,6 +134,7 @@ class Composed(Entry):
     B : Resolvent, callable or pyproximal operator
         Its space is the codomain of L.
     L : array_like, sparse matrix, operator, or dict of these
+        Acts on the flattened point. A dict means Σ L[name]·x[name].
     norm : float, optional
         An upper bound on ‖L‖. By default a few Lanczos steps estimate it.
     shape : tuple of int, optional
@@ -135,6 +142,13 @@ class Composed(Entry):
         receives this rank's rows of it, and by default a flat part.
     space : Space, optional
         The space of x.
+
+    Examples
+    --------
+    Minimise ½‖x − y‖² + |x₂ − x₁|:
+
+    >>> hb.find_zero([hb.SquaredDistance([0, 5]), hb.Composed(hb.L1(1), [[-1, 1]])], [0, 0]).x
+    array([1., 4.])
     """
 
     def __init__(

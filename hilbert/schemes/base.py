@@ -45,6 +45,17 @@ class Scheme(ABC):
         How results name the scheme.
     relaxation : float
         The λ that solvers use by default.
+
+    Examples
+    --------
+    >>> class DouglasRachford(hb.Scheme):
+    ...     name, relaxation = "douglas-rachford", 0.5
+    ...     def evaluate(self, z, J, step):
+    ...         x = J[0](z[0].copy(), step)
+    ...         y = J[1](2 * x - z[0], step)
+    ...         return [x], 2 * (y - x)[np.newaxis]
+    >>> hb.project([2, 0.5], [hb.Box(0, 1), hb.AffineSet([1, 1], 1)], method=DouglasRachford).x
+    array([1., 0.])
     """
 
     name = "scheme"
@@ -59,7 +70,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
-        """Return the points Mz as a list, and Tz − z.
+        """Return the list of the points x₁, x₂, … that give the shadow, and Tz − z.
 
         ``J[i](x, step)`` is the resolvent of operator i. It may overwrite x.
         """
@@ -69,7 +80,7 @@ class Scheme(ABC):
         return np.ones(len(self.operators) - 1)
 
     def shadow_of(self, points: list[Array]) -> Array:
-        """Return a new array with the estimate of a solution from the points Mz: their mean."""
+        """Return the shadow, as a new array, from the points of `evaluate`: their mean."""
         return mean(points)
 
     def lift(self, x0: Any) -> Any:

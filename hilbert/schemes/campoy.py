@@ -26,9 +26,17 @@ class Campoy(Scheme):
     Parameters
     ----------
     operators : list
+        The operators A₁, …, Aₙ, as for `find_zero`.
     step : float
+        The step of the resolvents: Jᵢ = (Id + step·Aᵢ)⁻¹.
     workers : int
         Threads for the n − 1 independent resolvents, which must then be safe to run together.
+
+    Examples
+    --------
+    >>> sets = [hb.Box(0, 1), hb.AffineSet([1, 1], 1), hb.Ball(0, 1)]
+    >>> hb.project([1, 1], sets, method="campoy", workers=2).x
+    array([0.5, 0.5])
     """
 
     name = "campoy"

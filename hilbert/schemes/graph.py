@@ -29,10 +29,18 @@ class GraphDouglasRachford(Constructed, Scheme):
     operators : list
         One for each node 0, …, n − 1.
     step : float
+        The step of the resolvents: Jᵢ = (Id + step·Aᵢ)⁻¹.
     graph : {"complete", "ring", "star", "sequential"} or list of (int, int)
         The connected state graph. The star's centre is the last node.
     base : str or list of (int, int), optional
         A connected subgraph of it. By default a path for "ring", and otherwise the graph itself.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> kite = partial(hb.GraphDouglasRachford, graph=[(0, 1), (1, 2), (0, 2), (2, 3)])
+    >>> hb.project(np.zeros(4), [hb.HalfSpace(a, -1) for a in np.eye(4)], method=kite).x
+    array([-1., -1., -1., -1.])
     """
 
     def __init__(

@@ -17,7 +17,7 @@ from ..resolvents.guards import labelled
 from ..resolvents.prepared import ComposedTerm, ForwardTerm, Pair, Prepared, ResolventMap, Steepness
 from ..spaces.layout import Layout
 
-# The points Mz, and the displacement Tz − z.
+# The points that give the shadow, and the displacement Tz − z.
 Formula: TypeAlias = tuple[list[Array], Array]
 
 
@@ -64,7 +64,7 @@ class Iteration(ABC):
         self.called = [getattr(A, "B", A) for A in terms if not isinstance(A, ForwardTerm)]
 
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
-        """Return Mz and Tz − z. J has each term's resolvent, or a forward term's value."""
+        """Return the points and Tz − z. J has each term's resolvent, or a forward term's value."""
         raise NotImplementedError
 
     @abstractmethod
@@ -81,7 +81,7 @@ class Iteration(ABC):
         return suggested_step(Steepness(*map(sum, zip(*known, strict=True))), self.layout.norm(x0))
 
     def shadow(self, points: list[Array]) -> Array:
-        """Return the estimate of the solution that goes with the points Mz."""
+        """Return the estimate of the solution that goes with the points of `formula`."""
         return mean(points)
 
     def gap(self, at: Evaluation) -> float:

@@ -23,7 +23,16 @@ class MalitskyTam(Scheme):
     Parameters
     ----------
     operators : list
+        The operators A₁, …, Aₙ, as for `find_zero`.
     step : float
+        The step of the resolvents: Jᵢ = (Id + step·Aᵢ)⁻¹.
+
+    Examples
+    --------
+    >>> scheme = hb.MalitskyTam([hb.Range([1, 0]), hb.Range([1, 1]), hb.Range([0, 1])])
+    >>> scheme.apply(scheme.lift([2, 0]))
+    array([[1., 1.],
+           [1., 0.]])
     """
 
     name = "malitsky-tam"

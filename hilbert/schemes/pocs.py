@@ -28,8 +28,15 @@ class POCS(Scheme):
     Parameters
     ----------
     operators : list of Projector
+        The sets.
     step : float
         Has no effect on projectors.
+
+    Examples
+    --------
+    >>> planes = [hb.AffineSet([1, 0, 0], 1), hb.AffineSet([1, 1, 0], 3)]
+    >>> hb.project([0, 0, 7], planes, method="pocs", accelerate=False).x
+    array([1., 2., 7.])
     """
 
     name = "pocs"

@@ -31,7 +31,18 @@ class Ryu(Scheme):
     Parameters
     ----------
     operators : list
+        The operators A₁, …, Aₙ, as for `find_zero`.
     step : float
+        The step of the resolvents: Jᵢ = (Id + step·Aᵢ)⁻¹.
+
+    Examples
+    --------
+    >>> sets = [hb.Box(0, 1), hb.AffineSet([1, 1], 1), hb.Ball(0, 1)]
+    >>> hb.project([1, 1], sets, method="ryu", accelerate=False).x
+    array([0.5, 0.5])
+    >>> hb.Ryu(sets).lift([1, 1])
+    array([[1., 1.],
+           [0., 0.]])
     """
 
     name = "ryu"

@@ -47,7 +47,7 @@ def project(
     sets : list
         Projectors, callables, pyproximal's indicator functions, or ``Composed(set, L)``.
     method : str or Scheme class
-        "auto" takes the fastest route. "ryu", "malitsky-tam", "campoy" and "pocs" name a scheme,
+        "auto" chooses a route. "ryu", "malitsky-tam", "campoy" and "pocs" name a scheme,
         and "complete", "ring", "star" and "sequential" a `GraphDouglasRachford` preset. Any
         callable that makes a `Scheme` from a list of operators also serves.
     relaxation : float, optional
@@ -82,6 +82,7 @@ def project(
     Returns
     -------
     Result
+        The solution ``x``, with the status, the route and an estimate of the error.
 
     Raises
     ------
@@ -89,6 +90,14 @@ def project(
         If the sets have no common point.
     NotConverged
         If the accuracy was not reached.
+
+    Examples
+    --------
+    The point of the unit square's diagonal x₁ + x₂ = 1 that is nearest to (2, 0.5):
+
+    >>> result = hb.project([2, 0.5], [hb.Box(0, 1), hb.AffineSet([1, 1], 1)])
+    >>> result.converged, result.x
+    (True, array([1., 0.]))
     """
     options = Options(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
@@ -126,14 +135,36 @@ def find_zero(
     x0 : array_like or dict of array_like
         The start, which also gives the shape and precision of x. A dict holds several unknowns;
         see `on`.
-    method, relaxation, step, accelerate, rtol, max_iterations
-        As for `project`.
-    callback, progress, strict, restart, workers, duals
-        As for `project`; `restart` may come from a nearby problem.
+    method : str or Scheme class
+        "auto" chooses a route, and the other names are those of `project`. `Forward` and `Composed`
+        terms need "auto" or "malitsky-tam", and "pocs" needs sets.
+    relaxation : float, optional
+        λ in (0, 1). The default depends on the scheme.
+    step : float, optional
+        The step of the resolvents, which is then never changed. By default it is tuned.
+    accelerate : bool
+        With False, a named method is the plain iteration.
+    rtol : float, optional
+        The error to aim for, relative to max(‖x₀‖, ‖x*‖): 1e-8, or 1e-5 in single precision.
+    max_iterations : int
+        The limit on iterations.
+    callback : callable, optional
+        Receives each `State`, from iteration 0, and returns True to stop.
+    progress : bool
+        Show a progress bar (needs tqdm).
+    strict : bool
+        Raise on failure. With False a failure is only the result's status.
+    restart : Result, optional
+        Go on from an earlier run, on this problem or a nearby one.
+    workers : int
+        Threads for the independent resolvents of Campoy's scheme, which "auto" then uses.
+    duals : bool
+        Also return ``result.duals`` and ``result.multipliers``.
 
     Returns
     -------
     Result
+        The solution ``x``, with the status, the route and an estimate of the error.
 
     Raises
     ------
@@ -141,6 +172,14 @@ def find_zero(
         If the sets among the operators have no common point.
     NotConverged
         If the accuracy was not reached, or there is no zero (the status "unbounded").
+
+    Examples
+    --------
+    Minimise ½‖x − y‖² + ‖x‖₁ over x ≤ 1.5:
+
+    >>> y = [3, 0.5, -2]
+    >>> hb.find_zero([hb.SquaredDistance(y), hb.L1(1), hb.Box(upper=1.5)], np.zeros(3)).x
+    array([ 1.5,  0. , -1. ])
     """
     options = Options(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
@@ -155,10 +194,18 @@ def iterate(scheme: Scheme, z0: Any, relaxation: float | None = None) -> Iterato
     Parameters
     ----------
     scheme : Scheme
+        For example ``Ryu(sets)``.
     z0 : array_like
         A governing vector, such as ``scheme.lift(x0)``.
     relaxation : float, optional
         Any λ > 0; convergence is guaranteed for λ < 1. By default the scheme's own.
+
+    Examples
+    --------
+    >>> scheme = hb.Ryu([hb.Kernel([1, 0, 0]), hb.Kernel([1, 1, 0]), hb.Kernel([0, 1, 0])])
+    >>> states = hb.iterate(scheme, scheme.lift([1, 2, 3]))
+    >>> next(state.x for state in states if state.residual < 1e-9)
+    array([0., 0., 3.])
     """
     T, start = iteration_at(scheme, z0, "z0")
     weight = scheme.relaxation if relaxation is None else positive(relaxation, "relaxation")

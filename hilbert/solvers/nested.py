@@ -51,8 +51,14 @@ class Intersection(BuiltinSet):
     ----------
     sets : list
         As for `project`.
-    **options
+    **options : dict
         The keywords of `project`.
+
+    Examples
+    --------
+    >>> segment = hb.Intersection([hb.Box(0, 1), hb.AffineSet([1, 1], 1)])
+    >>> segment.project([2, 0.5]), segment.project([1, 1])
+    (array([1., 0.]), array([0.5, 0.5]))
     """
 
     def __init__(self, sets: Sequence[Any], **options: Any) -> None:
@@ -114,6 +120,12 @@ class Polyhedron(BuiltinSet):
         If a lower bound exceeds its upper one.
     Infeasible
         From `project`, if the rows contradict each other.
+
+    Examples
+    --------
+    >>> increasing = hb.Polyhedron([[-1, 1, 0], [0, -1, 1]], lower=0)
+    >>> hb.project([1, 4, 2], [increasing]).x
+    array([1., 3., 3.])
     """
 
     def __init__(
@@ -176,8 +188,13 @@ def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
     ----------
     operators : list
         As for `find_zero`.
-    **options
+    **options : dict
         The keywords of `find_zero`. Here rtol is 1e-10 by default.
+
+    Examples
+    --------
+    >>> hb.calculus.resolvent_of_sum([hb.L1(1), hb.Box(-1, 1)]).resolve([3, 1.5])
+    array([1. , 0.5])
     """
     members, given = Sum(operators, "operators"), Options.of(options)
     if given.batch:

@@ -27,6 +27,14 @@ class Space(ABC):
     A subclass defines `inner`. That is enough for the schemes and for sets such as `Subspace`
     and `Ball`. `Kernel`, `Box` and their kin also need M: up to 1000 unknowns it is assembled
     from `inner`; beyond, define `as_matrix`, or else `apply_metric` and `solve_metric`.
+
+    Examples
+    --------
+    >>> class Sobolev(hb.Space):
+    ...     def inner(self, x, y):
+    ...         return x @ y + np.diff(x) @ np.diff(y)
+    >>> hb.AffineSet([1, 0, 0], 5, space=Sobolev()).project([0, 0, 0])
+    array([5., 2., 1.])
     """
 
     @abstractmethod
@@ -115,6 +123,13 @@ class Weighted(Constructed, Space):
     ----------
     w : array_like
         Positive weights, such as those of a quadrature rule: one per entry, or one for all.
+
+    Examples
+    --------
+    The heavier entry moves less:
+
+    >>> hb.AffineSet([1, 1], 4, space=hb.Weighted([1, 3])).project([0, 0])
+    array([3., 1.])
     """
 
     def __init__(self, w: Any) -> None:

@@ -42,6 +42,12 @@ class Gram(Constructed, Space):
     ValueError
         If M is not symmetric positive definite. Where M is not factored, random probes and 60
         Lanczos steps decide, which can miss a small negative eigenvalue.
+
+    Examples
+    --------
+    >>> space = hb.Gram([[2, 1], [1, 2]])
+    >>> hb.Range([1, 0], space=space).project([0, 1])
+    array([0.5, 0. ])
     """
 
     def __init__(self, M: Any, solver: Any = None) -> None:

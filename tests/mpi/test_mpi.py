@@ -46,3 +46,11 @@ def test_its_check_fails_without_a_constraint(entry, tmp_path):
 def test_the_manual(tmp_path):
     (tmp_path / "page.py").write_text(snippets(ROOT / "docs" / "mpi.md"), encoding="utf-8")
     assert mpiexec(2, tmp_path / "page.py").count("converged") == 1
+
+
+def test_an_iteration_sends_a_few_numbers():
+    lines = mpiexec(2, Path(__file__).with_name("reductions.py"), 5000).splitlines()
+    assert len(lines) == 4
+    for *_, reductions, size in map(str.split, lines):
+        assert float(reductions) <= 16
+        assert float(size) <= 200
