@@ -56,10 +56,14 @@ class SquaredDistance(Builtin):
 
 def _squared_distance(center: Array, weight: Array, layout: Layout) -> Prepared:
     center, weight = double(layout.fit(center, "center")), double(layout.fit(weight, "weight"))
-    diagonal, pull = (np.broadcast_to(a, layout.shape).flatten() for a in (weight, weight * center))
+    diagonal, weighted = (
+        np.broadcast_to(a, layout.shape).flatten() for a in (weight, weight * center)
+    )
     if layout.weights is None:
         layout.require_serial()
-        general = prepare(Quadratic(matrices.diagonal(diagonal), -pull, space=layout.space), layout)
+        general = prepare(
+            Quadratic(matrices.diagonal(diagonal), -weighted, space=layout.space), layout
+        )
         return replace(general, operator=None)
     rates = weight if layout.is_euclidean else weight / layout.weights.reshape(layout.shape)
 
@@ -76,7 +80,7 @@ def _squared_distance(center: Array, weight: Array, layout: Layout) -> Prepared:
         times = partial(np.multiply, diagonal)
         matrix = matrices.diagonal(diagonal) if layout.is_serial else None
         S = replace(maps.metric(layout), forward=times, backward=times, matrix=lambda: matrix)
-        return [AffineTerm(-pull, S)]
+        return [AffineTerm(-weighted, S)]
 
     def steepness() -> Steepness:
         spread = np.broadcast_to(rates, layout.shape)

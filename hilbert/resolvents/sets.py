@@ -12,6 +12,7 @@ import numpy as np
 from ..arguments import Array, count, positive, real
 from ..indexes import indexes
 from ..linear import maps
+from ..numerics.simplex import onto_simplex, onto_simplices
 from ..numerics.vectors import dot, double, precision_of
 from ..spaces import stacks
 from ..spaces.base import Space
@@ -211,47 +212,11 @@ def _metric(weights: Array | None, step: Any) -> Array | None:
     return weights if np.ndim(step) == 0 else (1.0 if weights is None else weights) / step
 
 
-def _onto_simplex(x: Array, total: float, weights: Array | None) -> Array:
-    """Return max(x − t/w, 0) with the t that makes it sum to `total`.
-
-    Each round drops the entries that the last t has cut off, which only raises t (Michelot).
-    """
-    keys = double(x if weights is None else x * weights).ravel()
-    keys = keys - keys.max()  # so that a huge x does not swallow the total
-    kept, shares = keys, None if weights is None else 1 / weights.ravel()
-    while True:
-        if shares is None:
-            level = (kept.sum() - total) / kept.size
-        else:
-            level = (dot(kept, shares) - total) / shares.sum()
-        above = kept >= min(level, 0.0)
-        if above.all() or not np.isfinite(level):
-            break
-        kept, shares = kept[above], shares if shares is None else shares[above]
-    y = np.maximum(keys - level, 0).reshape(x.shape)
-    return y if weights is None else y / weights
-
-
 def _on_face(signs: Array, weights: Array | None) -> list[tuple[Array, Array]]:
     """Return the term of low rank that keeps Σ signs·x fixed."""
     moved = signs if weights is None else signs / weights
     total = dot(signs, moved)
     return [(moved.ravel() / -total, signs.ravel())] if total else []
-
-
-def _onto_simplices(x: Array, total: float, weights: Array | None, axis: Any) -> Array:
-    """Do `_onto_simplex` to each vector along an axis, or along several."""
-    shares = np.ones(x.shape) if weights is None else 1 / weights
-    keys = double(x) / shares
-    keys -= keys.max(axis, keepdims=True)
-    kept = np.ones(x.shape, bool)
-    while True:
-        sums = [(kept * a).sum(axis, keepdims=True) for a in (keys * shares, shares)]
-        level = (sums[0] - total) / sums[1]
-        above = kept & ~(keys < np.minimum(level, 0.0))
-        if np.array_equal(above, kept):
-            return np.maximum(keys - level, 0) * shares
-        kept = above
 
 
 class Simplex(BuiltinSet):
@@ -287,7 +252,7 @@ def _simplex(total: float, axis: int | None, layout: Layout) -> Prepared:
     if axis is not None:
         checked_axis(layout, axis)
         axis = axis % len(layout.shape) - len(layout.shape)
-    onto: Any = _onto_simplex if axis is None else partial(_onto_simplices, axis=axis)
+    onto: Any = onto_simplex if axis is None else partial(onto_simplices, axis=axis)
 
     def project(x: Array, step: Any) -> Array:
         return onto(x, total, _metric(weights, step)).astype(x.dtype, copy=False)
@@ -302,7 +267,7 @@ def _simplex(total: float, axis: int | None, layout: Layout) -> Prepared:
 
     def each(X: Array) -> Array:
         axes = tuple(range(1, X.ndim)) if axis is None else axis
-        return _onto_simplices(X, total, weights, axes).astype(X.dtype, copy=False)
+        return onto_simplices(X, total, weights, axes).astype(X.dtype, copy=False)
 
     return Prepared(project, groups=each_entry(layout), derivative=derivative, each=each)
 
@@ -335,7 +300,7 @@ def _l1_ball(radius: float, layout: Layout) -> Prepared:
     def project(x: Array, step: Any) -> Array:
         sizes = np.abs(x)
         if sizes.sum(dtype=float) > radius:
-            shrunk = _onto_simplex(sizes, radius, _metric(weights, step))
+            shrunk = onto_simplex(sizes, radius, _metric(weights, step))
             x *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
         return x
 
@@ -343,7 +308,7 @@ def _l1_ball(radius: float, layout: Layout) -> Prepared:
         sizes, metric = np.abs(double(x)), _metric(weights, step)
         if sizes.sum() <= radius:
             return Derivative(float(radius > 0))
-        shrunk = _onto_simplex(sizes, radius, metric)
+        shrunk = onto_simplex(sizes, radius, metric)
         signs = np.divide(x, sizes, out=np.zeros_like(double(x)), where=shrunk > 0)
         thresholds = np.where(shrunk > 0, sizes - shrunk, sizes + radius + 1)
         return replace(of_shrinking(x, thresholds), low_rank=_on_face(signs, metric))
@@ -351,7 +316,7 @@ def _l1_ball(radius: float, layout: Layout) -> Prepared:
     def each(X: Array) -> Array:
         sizes, axes = np.abs(X), tuple(range(1, X.ndim))
         outside = sizes.sum(axes, dtype=float) > radius
-        shrunk = _onto_simplices(sizes := sizes[outside], radius, weights, axes)
+        shrunk = onto_simplices(sizes := sizes[outside], radius, weights, axes)
         X[outside] *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
         return X
 

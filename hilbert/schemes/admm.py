@@ -107,10 +107,10 @@ class ADMM(Iteration):
         solve comes ever nearer to solving the problem on the active rows.
         """
         G, n = self.graph, self.graph.columns
-        moved, pulled = np.abs(primal_move[n:]) ** 2, np.abs(dual_move[n:]) ** 2
-        if not G.rows or not (least := (moved.mean() + pulled.mean()) / _WIDEST**2):
+        primal, dual = np.abs(primal_move[n:]) ** 2, np.abs(dual_move[n:]) ** 2
+        if not G.rows or not (least := (primal.mean() + dual.mean()) / _WIDEST**2):
             return self
-        wished = np.sqrt(G.pooled(pulled + least) / G.pooled(moved + least))
+        wished = np.sqrt(G.pooled(dual + least) / G.pooled(primal + least))
         weights = G.pooled(np.sqrt(wished.clip(1 / _WIDEST, _WIDEST) * self._weights))
         change = weights / self._weights
         return ADMM(G, weights) if max(change.max(), 1 / change.min()) > _WORTH_A_FACTOR else self

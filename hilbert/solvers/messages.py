@@ -39,7 +39,7 @@ def explanation(result: Result, problem: Problem, options: Options, objection: s
         )
     stalled = result.status is Status.STALLED
     ending = f"stalled after {iterations}" if stalled else f"did not converge in {iterations}"
-    if steep := _too_steep(problem, result.x):
+    if problem.forward and (steep := _too_steep(problem, result.x)):
         return f"{method} {ending}: {steep}"
     noisy = _noisiest(problem)
     is_limit = stalled or (

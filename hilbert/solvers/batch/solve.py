@@ -90,11 +90,11 @@ class _Batch:
             route = route_of(self._problem, self._options) if self._is_open.any() else None
             for stage in _quietly(route.start(X, np.flatnonzero(self._is_open))) if route else ():
                 assert route is not None
-                if not self._each_alone(self._together(stage, route.method)):
+                if not self._solve_singly(self._accept(stage, route.method)):
                     return
-        self._each_alone(np.flatnonzero(self._is_open))
+        self._solve_singly(np.flatnonzero(self._is_open))
 
-    def _together(self, stage: Stage, method: str) -> Array:
+    def _accept(self, stage: Stage, method: str) -> Array:
         """Keep the points that have converged, and return those that have ended without."""
         self._record(stage.iterations, stage.residuals)
         if stage.errors is not None and (done := stage.errors < math.inf).any():
@@ -104,11 +104,11 @@ class _Batch:
         self._report(method, float(stage.residuals.max()), stage.points, stage.x)
         return stage.points[stage.is_over & self._is_open[stage.points]]
 
-    def _each_alone(self, points: Array) -> bool:
+    def _solve_singly(self, points: Array) -> bool:
         """Solve for these points in turn; tell whether the sets may still meet."""
-        return all(self._alone(int(k)) is not Status.INFEASIBLE for k in points)
+        return all(self._solve_point(int(k)) is not Status.INFEASIBLE for k in points)
 
-    def _alone(self, k: int) -> Status:
+    def _solve_point(self, k: int) -> Status:
         x, quiet = self._X[k].copy(), {"callback": None, "progress": False, "restart": None}
         options = replace(self._options, batch=False, strict=False, **quiet)  # type: ignore[arg-type]
         try:
