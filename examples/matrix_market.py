@@ -84,6 +84,8 @@ def main() -> None:
         parser.error("--blocks must be at least 2, and --max-iterations at least 1")
     try:
         A = read(arguments.file)
+        if 0 in A.shape:
+            raise ValueError("the matrix is empty")
         A = A if A.shape[0] <= A.shape[1] else A.T.tocsr()
         blocks = [A[rows] for rows in np.array_split(np.arange(A.shape[0]), arguments.blocks)]
         x0 = np.random.default_rng(0).standard_normal(A.shape[1])

@@ -5,9 +5,13 @@ That state sits under reserved keys, so every other private name is the subclass
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
 
 from .numerics.cache import Cache
 
@@ -42,6 +46,20 @@ def insides_of(item: object) -> Any:
     """Return the insides of an object of the catalogue, and None for any other."""
     recipe = recipe_of(item)
     return recipe and cache_of(item).get("insides", lambda: insides_of(recipe()))
+
+
+def checksum_of(item: Any, value: int = 0) -> int:
+    """Continue a CRC with the numbers and arrays that objects of the catalogue were made from."""
+    if isinstance(item, np.ndarray | float | complex):
+        return zlib.crc32(np.ascontiguousarray(item).data, value)
+    parts = item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
+    if sp.issparse(item) and item.format == "csr":
+        parts = [item.data, item.indices, item.indptr]
+    elif isinstance(item, Constructed) and (recipe := recipe_of(item)):
+        parts = [*recipe.args, recipe.keywords.get("space")]
+    for part in parts:
+        value = checksum_of(part, value)
+    return value
 
 
 def cache_of(item: object) -> Cache:

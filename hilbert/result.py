@@ -72,7 +72,7 @@ class Origin:
 
     iteration: str  # names the iteration that can take the result's z
     checksum: int  # of x₀, which is part of the problem in a projection
-    request: tuple[float, int] = (0.0, 0)  # of a batch: rtol, and a checksum of the sets' reprs
+    request: tuple[float, int] = (0.0, 0)  # a batch's rtol, and a checksum of the sets
 
 
 @dataclass(frozen=True, eq=False, repr=False)

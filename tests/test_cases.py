@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 
@@ -215,3 +216,35 @@ def test_only_a_small_product_of_angle_and_error_can_hide(method, dtype, limit, 
         assert result.status != "infeasible"
         if result.converged:
             assert_close(result.x, exact, limit / angle, scale=x0)
+
+
+@pytest.mark.parametrize("form", [np.array, sp.csr_array, lambda A: {"u": np.array(A)}])
+@pytest.mark.parametrize("batch", [False, True])
+@every_method
+def test_a_restart_onto_other_affine_sets_is_their_projection(method, batch, form):
+    x0 = np.array([[1.0, 2, 3]])
+    x0 = {"u": x0} if isinstance(form([[1]]), dict) else x0
+    old, new = ([hb.Kernel(form([row])), hb.Kernel(form([[0, 0, 1]]))] for row in np.eye(3)[:2])
+    earlier = hb.project(x0, old, method=method, batch=batch)
+    x = hb.project(x0, new, method=method, batch=batch, restart=earlier).x
+    assert_allclose(x["u"] if isinstance(x, dict) else x, [[1, 0, 0]], atol=1e-8)
+
+
+def test_a_restart_of_a_batch_sees_new_bounds():
+    earlier = hb.project(np.ones((3, 2)), [hb.Box(0, [1, 1])], batch=True)
+    again = hb.project(np.ones((3, 2)), [hb.Box(0, [0.1, 0.2])], batch=True, restart=earlier)
+    assert_array_equal(again.x, [[0.1, 0.2]] * 3)
+
+
+@every_form
+@pytest.mark.parametrize("corner", [0, 1e-13])
+def test_a_saddle_point_with_a_concave_block_is_not_monotone(corner, form):
+    hb.MonotoneLinear(form(np.array([[1, 1], [-1, corner]])))
+    with pytest.raises(ValueError, match="not monotone"):
+        hb.MonotoneLinear(form(np.array([[-1e-3, 1], [-1, corner]])))
+
+
+@pytest.mark.parametrize("other", [0.10000001, 0.1000002])
+def test_half_spaces_that_miss_by_single_precision_meet(other):
+    sets = [hb.HalfSpace([1, 1], np.float32(0.1)), hb.HalfSpace([-1, -1], -np.float32(other))]
+    assert_allclose(hb.project([0.0, 0], sets).x, 0.05, rtol=1e-5)

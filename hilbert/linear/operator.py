@@ -233,9 +233,9 @@ def aslinearoperator(
     Parameters
     ----------
     A : array_like, sparse matrix or operator
-        A matrix, which is copied, or a SciPy, PyLops or pylops-mpi operator, which is only
-        applied. A one-dimensional array is one row. A dict of these is x ↦ Σ A[name]·x[name], and
-        a number in it stands for that multiple of the identity.
+        A matrix, which is copied, or a SciPy, PyLops or pylops-mpi operator. One that merely
+        wraps a matrix counts as that matrix. A one-dimensional array is one row. A dict of these is
+        x ↦ Σ A[name]·x[name], and a number in it stands for that multiple of the identity.
     domain, codomain : Space, optional
         The spaces that define the adjoint ``.H`` = M_X⁻¹AᴴM_Y; Euclidean by default.
 

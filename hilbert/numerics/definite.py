@@ -36,8 +36,11 @@ def is_semidefinite(A: Matrix) -> bool:
             * largest
             * np.sqrt(np.maximum((A != 0) @ (1.0 + 0 * sizes), 1))
         )
-    root = (sizes + floors) ** -0.5
-    A, ones = matrices.scaled(double(A), root, root), np.ones(root.size)
+    # Any scaling gives enough slack. This one keeps a row with a tiny diagonal and a skew part,
+    # as in a saddle point, from giving its neighbours too much.
+    A, ones = double(A), np.ones(sizes.size)
+    root = (sizes + floors + abs(A - matrices.adjoint(A)) @ ones / 2) ** -0.5
+    A = matrices.scaled(A, root, root)
     slack = share * (abs(A) @ ones + ones @ abs(A)) / 2 + floors * root**2
     H = (A + matrices.adjoint(A)) / 2 + matrices.diagonal(slack)
     if (2 * H.diagonal().real >= abs(H) @ ones).all():  # Gershgorin

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..arguments import Array
 from ..indexes import attached, check, indexes
 from ..numerics.cache import Cache
 from ..numerics.vectors import epsilon
+from ..objects import checksum_of
 from ..progress import EPS, SLACK, Tolerance, default_rtol
 from ..resolvents.adapters import as_resolvents, common_space, holds_own_code, labels_of
 from ..resolvents.base import Entry, field_of, is_set, prepare
@@ -134,6 +137,11 @@ class Sum:
             for position, A in enumerate(self.operators)
             for index in attached(A) or attached(A.space)
         ]
+
+    @cached_property
+    def checksum(self) -> int:
+        """A number that changes with the operators, except inside users' code and operators."""
+        return checksum_of(self.operators, zlib.crc32(repr(self.labels).encode()))
 
     def terms(self, layout: Layout) -> list[Term]:
         """Prepare every operator, so that sizes are checked before any work."""

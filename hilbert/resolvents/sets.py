@@ -173,6 +173,7 @@ class HalfSpace(BuiltinSet):
 
 
 def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
+    precision = max(precision_of(normal), precision_of(np.array(offset)))
     normal = np.broadcast_to(layout.fit(normal, "normal"), layout.shape).astype(
         layout.double().dtype
     )
@@ -199,13 +200,13 @@ def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
 
     def pieces() -> list[Term]:
         row = maps.stored(layout.apply_metric(normal).reshape(1, -1))
-        return [rows(row, np.full(1, -np.inf), np.full(1, offset), layout)]
+        term = rows(row, np.full(1, -np.inf), np.full(1, offset), layout)
+        return [replace(term, B=replace(term.B, precision=precision))]
 
     is_row = layout.is_serial and layout.has_metric and layout.dtype.kind != "c"
     groups = None if layout.weights is None else each_entry(layout)
-    return Prepared(
-        project, pieces=pieces if is_row else None, groups=groups, derivative=derivative, each=each
-    )
+    known: dict[str, Any] = {"groups": groups, "derivative": derivative, "precision": precision}
+    return Prepared(project, pieces=pieces if is_row else None, each=each, **known)
 
 
 def _metric(weights: Array | None, step: Any) -> Array | None:

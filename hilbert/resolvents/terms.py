@@ -127,7 +127,7 @@ class Composed(Entry):
 
     For B = ∂g it is the subdifferential of g(Lx). For a set B it is the set {x : Lx ∈ B}, which
     `project` and `Intersection` take too. With a stored L whose factor is affordable, "auto"
-    solves systems with L; otherwise it only applies L and L*.
+    solves systems with L, unless a `Forward` callable is present; otherwise it only applies L.
 
     Parameters
     ----------

@@ -70,9 +70,11 @@ def project(
     strict : bool
         Raise on failure. With False a failure is only the result's status.
     restart : Result, optional
-        Go on from the governing vector of an earlier run, with the same x₀, sets and method.
+        Go on from an earlier run with the same x₀ and method. Affine sets that have changed start
+        afresh, but a change inside your own function or operator cannot be seen.
     workers : int
-        Threads for the independent resolvents of Campoy's scheme, which "auto" then uses.
+        Threads for the independent resolvents of Campoy's scheme. "auto" then uses that scheme,
+        unless the problem is affine or has `Forward` or `Composed` terms.
     duals : bool
         Also return ``result.duals`` and ``result.multipliers``.
     batch : bool
@@ -157,7 +159,8 @@ def find_zero(
     restart : Result, optional
         Go on from an earlier run, on this problem or a nearby one.
     workers : int
-        Threads for the independent resolvents of Campoy's scheme, which "auto" then uses.
+        Threads for the independent resolvents of Campoy's scheme. "auto" then uses that scheme,
+        unless the problem is affine or has `Forward` or `Composed` terms.
     duals : bool
         Also return ``result.duals`` and ``result.multipliers``.
 

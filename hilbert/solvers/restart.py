@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arguments import Array
+from ..problems.pieces import opened
 from ..problems.problem import Problem
 from ..result import Origin, Result
-from .options import Options
 
 
 def origin_of(result: Result) -> Origin | None:
@@ -18,16 +18,22 @@ def origin_of(result: Result) -> Origin | None:
     return result._origin  # noqa: SLF001, a released field that is not for users
 
 
-def checksum(problem: Problem, options: Options) -> int:
-    """Return the checksum of x₀, which a restart of a projection must share."""
-    value = zlib.crc32(problem.x.data)
-    if problem.weight and options.restart is not None:
-        origin = origin_of(options.restart)
-        if problem.layout.total(origin is None or origin.checksum != value):
-            raise ValueError(
-                "restart comes from another x0, so it would lead to another projection"
-            )
-    return value
+def origin_for(problem: Problem) -> Origin:
+    """Return what a restart of this projection must share with it."""
+    sets = problem.members.checksum if problem.weight and problem.members else 0
+    return Origin("", zlib.crc32(problem.x.data), (0.0, sets))
+
+
+def usable(earlier: Result | None, problem: Problem, new: Origin) -> Result | None:
+    """Return the result to go on from, unless that would lead to another projection."""
+    if earlier is None or not problem.weight:
+        return earlier
+    old, total = origin_of(earlier), problem.layout.total
+    if total(old is None or old.checksum != new.checksum) or old is None:
+        raise ValueError("restart comes from another x0, so it would lead to another projection")
+    # On affine sets only the start remembers x₀, and it has moved along the old sets' normals.
+    has_changed = total(old.request[1] not in (0, new.request[1]))
+    return None if has_changed and opened(problem).is_flat else earlier
 
 
 def resumed(earlier: Result, iteration: str, take: Callable[[Array], Array | None]) -> Array:

@@ -19,12 +19,12 @@ from ..problems.problem import Problem, Solution
 from ..progress import Progress
 from ..resolvents.base import definition_of
 from ..resolvents.prepared import ComposedTerm, Prepared
-from ..result import Origin, Result, State, Status
+from ..result import Result, State, Status
 from ..schemes.admm import ADMM
 from ..spaces.layout import Layout
 from .messages import explanation, with_gaps
 from .options import Options
-from .restart import checksum
+from .restart import origin_for, usable
 from .routes import start
 
 _WITH_DUALS = Status.CONVERGED, Status.STOPPED, Status.MAX_ITERATIONS, Status.STALLED
@@ -32,7 +32,9 @@ _WITH_DUALS = Status.CONVERGED, Status.STOPPED, Status.MAX_ITERATIONS, Status.ST
 
 def solve(problem: Problem, options: Options, x0: Any) -> Result:
     """Solve a problem, and store each x as the user's `x0` is stored."""
-    layout, signature = problem.layout, checksum(problem, options)
+    layout, origin = problem.layout, origin_for(problem)
+    if options.restart is not None:
+        options = replace(options, restart=usable(options.restart, problem, origin))
     driver = Driver(problem.x, options.method if isinstance(options.method, str) else "")
 
     def copies(state: Progress) -> tuple[Array, Array]:
@@ -73,8 +75,8 @@ def solve(problem: Problem, options: Options, x0: Any) -> Result:
         if options.duals and status in _WITH_DUALS:
             solution = source.problem.restored(source.solution(state))
             result = _with_duals(result, problem, solution, x0)
-        origin = Origin(source.iteration if source else "", signature)
-        return replace(result, x=layout.export(x, x0), _origin=origin)
+        own = replace(origin, iteration=source.iteration if source else "")
+        return replace(result, x=layout.export(x, x0), _origin=own)
 
     try:
         run = start(problem, options)

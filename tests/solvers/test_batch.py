@@ -20,7 +20,7 @@ from ..helpers import Counted, every_form, every_method, nearest, normal, positi
 @pytest.fixture
 def together(monkeypatch):
     """Fail if a point needs a solve of its own."""
-    monkeypatch.delattr(solve._Batch, "_alone")
+    monkeypatch.delattr(solve._Batch, "_solve_point")
 
 
 def assert_each_close(X, expected, start, rtol=1e-7):

@@ -58,7 +58,7 @@ class _Batch:
         self._members, self._like, self._options = members, X0, options
         rtol = default_rtol(self._X.dtype) if options.rtol is None else float(options.rtol)
         checksum = zlib.crc32(self._X.reshape(-1).data, zlib.crc32(repr(self._X.shape).encode()))
-        self._origin = Origin("batch", checksum, (rtol, zlib.crc32(repr(members.labels).encode())))
+        self._origin = Origin("batch", checksum, (rtol, members.checksum))
         self._statuses = np.empty(len(self._X), object)
         self._is_open = np.ones(len(self._X), bool)
         self._history = np.zeros(0)
