@@ -83,7 +83,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-n", type=int, default=256, help="cells along each side")
     parser.add_argument("--million", dest="n", action="store_const", const=724, help="n = 724")
-    parser.add_argument("--method", default="auto")
+    methods = "auto", "ryu", "malitsky-tam", "campoy", "pocs"
+    parser.add_argument("--method", default="auto", choices=methods)
     parser.add_argument("--output", default="divergence_free_flow.png")
     arguments = parser.parse_args()
     n, rng = arguments.n, np.random.default_rng(0)

@@ -110,6 +110,8 @@ def main() -> None:
     parser.add_argument("--refine", action="store_true")
     parser.add_argument("--output", default="finite_elements.png")
     arguments = parser.parse_args()
+    if arguments.n < 8:
+        parser.error("-n must be at least 8")
     if arguments.refine:
         print("unknowns  L2 error  H1 error  Ryu in H1")
         for cells in (8, 16, 32, 64, 128):

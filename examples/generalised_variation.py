@@ -92,6 +92,8 @@ def main() -> None:
     parser.add_argument("-n", type=int, default=64, help="pixels along each side")
     parser.add_argument("--output", default="generalised_variation.png")
     arguments = parser.parse_args()
+    if arguments.n < 8:
+        parser.error("-n must be at least 8")
     problem = make(arguments.n)
 
     start = time.perf_counter()

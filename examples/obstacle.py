@@ -22,6 +22,8 @@ def main() -> None:
     parser.add_argument("--refinements", type=int, default=6)
     parser.add_argument("--output", default="obstacle.png")
     arguments = parser.parse_args()
+    if arguments.refinements < 1:
+        parser.error("--refinements must be at least 1")
 
     mesh = skfem.MeshTri.init_circle(arguments.refinements)
     basis, r = skfem.Basis(mesh, skfem.ElementTriP1()), np.hypot(*mesh.p)

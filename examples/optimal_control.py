@@ -93,6 +93,8 @@ def main() -> None:
     parser.add_argument("--refine", type=int, nargs="?", const=5, metavar="LEVELS")
     parser.add_argument("--output", default="optimal_control.png")
     arguments = parser.parse_args()
+    if arguments.n < 4:
+        parser.error("-n must be at least 4")
     if arguments.refine:
         return refine(arguments.refine)
 

@@ -82,6 +82,8 @@ def main() -> None:
     parser.add_argument("-n", type=int, default=256, help="pixels along each side")
     parser.add_argument("--output", default="tv_deblurring.png")
     arguments = parser.parse_args()
+    if arguments.n < 16:
+        parser.error("-n must be at least 16")
     problem = make(arguments.n)
 
     start = time.perf_counter()

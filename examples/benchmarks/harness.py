@@ -108,7 +108,7 @@ def first_hit(run: Callable, good: Callable, limit: int) -> int:
 
 def search(runs: Iterable[Callable], good: Callable, limit: int) -> tuple[Callable, int]:
     """Return the run that reaches a good point first, and its iterations; the search is untimed."""
-    runs, best, cap = list(runs), None, 20
+    runs, best, cap = list(runs), None, limit // 3**6 + 1
     while best is None and cap < limit:  # so that bad settings are cut short
         cap = min(3 * cap, limit)
         for run in runs:

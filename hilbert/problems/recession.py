@@ -11,7 +11,7 @@ from ..arguments import Array
 from ..numerics.cache import Cache
 from ..resolvents.prepared import AffineTerm, ComposedTerm, ForwardTerm, Prepared, rows
 from ..spaces.layout import Layout
-from .equilibrate import in_metric
+from .equilibrate import admitted, in_metric
 from .problem import Problem
 
 
@@ -32,11 +32,11 @@ def from_afar(problem: Problem, balanced: Layout, d: Array, far: float) -> Probl
             constant += layout.apply_metric(piece.apply((far * d).astype(layout.dtype))).ravel()
         else:
             kept.append(piece)
-    X = (
-        layout
-        if layout.weights is None or not all(getattr(A, "groups", 1) for A in kept)
-        else balanced
-    )
+    X, factors = layout, None
+    if layout.weights is not None and balanced.weights is not None:
+        direct = [A for A in kept if isinstance(A, Prepared)]
+        squares = admitted(layout.weights / balanced.weights, direct, layout)
+        X = layout.reweighted(factors := 1 / squares.reshape(d.shape))
     center = -X.solve_metric(constant).reshape(d.shape)
     t = far / min(balanced.norm(center) or 1.0, 1.0)
 
@@ -47,9 +47,6 @@ def from_afar(problem: Problem, balanced: Layout, d: Array, far: float) -> Probl
             bounds=bounds, groups=A.groups, is_coarse=A.is_coarse, noise=A.noise, label=A.label,
         )  # fmt: skip
 
-    factors = None
-    if X.weights is not None and layout.weights is not None and X is not layout:
-        factors = (X.weights / layout.weights).reshape(d.shape)
     terms = [
         in_metric(replace(A, B=shrunk(A.B)), X, None)
         if isinstance(A, ComposedTerm)

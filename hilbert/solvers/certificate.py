@@ -96,14 +96,10 @@ class Certificate:
         share = allowed if is_final else min(aim, _LOOSEST)
         if count := forces.unbalanced(max(share / stretch, min(share, _BACKWARD)), allowed):
             return f"{UNBALANCED} in {count} of {self._layout.size} entries"
-        # Where sets meet at a small angle their duals are large. Then what is small beside the
-        # duals may still be large beside the other terms, and a small gap moves x far.
-        if 0 < forces.work < forces.left_over / allowed:
-            return f"{UNBALANCED} closely enough: they are far larger than the objective's gradient"
-        # The gaps times the duals are what x gains by being outside. An error in x of the allowed
-        # size could gain only this much, to first and second order.
-        if forces.work and slackness > allowed * (forces.net_work + allowed * forces.work):
-            return "the gaps to the sets are too wide for their large duals"
+        if _beside_the_objective(forces, slackness, allowed):
+            forces.probe_stiffness()  # where a gradient vanishes, only its change shows its size
+            if objection := _beside_the_objective(forces, slackness, allowed):
+                return objection
         if forces.is_drowned:
             return "x is so large that the constant terms are lost in rounding errors"
         return ""
@@ -122,6 +118,17 @@ class Certificate:
     def _reach(self, x: Array, scale: float) -> Array:
         """Return the size of each entry of x, which is at least the typical one for its units."""
         return np.abs(x) + scale / self._balanced.norm(self._units) * self._units
+
+
+def _beside_the_objective(forces: _Forces, slackness: float, allowed: float) -> str:
+    """Judge by the terms that are no sets, since at a small angle the sets' duals are large."""
+    if 0 < forces.work < forces.left_over / allowed:
+        return f"{UNBALANCED} closely enough: they are far larger than the objective's gradient"
+    # The gaps times the duals are what x gains by being outside. An error in x of the allowed
+    # size could gain only this much, to first and second order.
+    if forces.work and slackness > allowed * (forces.net_work + allowed * forces.work):
+        return "the gaps to the sets are too wide for their large duals"
+    return ""
 
 
 class _Forces:
@@ -147,6 +154,7 @@ class _Forces:
         # are clearly not 0.
         self._constant, self._stiffness, self._firm = np.zeros((3, *x.shape))
         self._probes: list[LargerSteps] = []
+        self._is_probed = False
         self._forward: list[tuple[ForwardTerm, Any]] = []
         for term, pair in zip(terms, pairs, strict=True):
             pieces = [term] if term.is_set else pieces_of(term)
@@ -212,7 +220,7 @@ class _Forces:
             return acts & (length + self._noise > share * sizes), acts & soft
 
         if layout.total(np.any(unsettled())):  # users' code is called only where there is doubt
-            self._probe_stiffness()
+            self.probe_stiffness()
         left, soft = unsettled()
         left |= soft & (self._stiffness > 0)
         if not layout.total(left.any()):
@@ -229,8 +237,11 @@ class _Forces:
                 pushed &= ~probe.absorbs(layout.solve_metric(self._total * pushed), pushed, allowed)
         return int(layout.total(np.count_nonzero(pushed)))
 
-    def _probe_stiffness(self) -> None:
-        """Add how much the terms with no matrices would change over the length of x."""
+    def probe_stiffness(self) -> None:
+        """Add, once, how much the terms with no matrices would change over the length of x."""
+        if self._is_probed:
+            return
+        self._is_probed = True
         layout, near, reach = self._layout, self._near, self._reach
         changes = [
             probe.stiffness()

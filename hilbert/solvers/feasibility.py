@@ -114,6 +114,9 @@ def _least_violation(sets: Problem, tolerance: Tolerance, start: Any) -> Iterato
     They are normals, so each common point p has ⟨g, x − p⟩ ≥ Σ‖vⱼ‖², with g = ΣLⱼ*vⱼ. If they
     cancel in g, then p is out of reach (Farkas).
     """
+    # Moving a curved set by a gap can move x by its root, so that needs rounded data as a reason.
+    is_polyhedron = all(C.bounds is not None or C.is_flat for C in sets.called)
+    may_move = is_polyhedron or tolerance.data > tolerance.noise
     sets = equilibrated(sets, always=True)
     layout, terms = sets.layout, list[Any](sets.terms)
     angle = min(math.sqrt(tolerance.noise), _LARGEST_PARALLEL)
@@ -135,7 +138,7 @@ def _least_violation(sets: Problem, tolerance: Tolerance, start: Any) -> Iterato
         if gap <= SLACK * tolerance.floor:
             yield _Verdict(Status.CONVERGED)
         elif gap <= tolerance.consistent and (cancel or state.status):
-            yield _Verdict(Status.CONVERGED, x)
+            yield _Verdict(Status.CONVERGED, x if may_move else None)
         else:
             yield _Verdict(Status.INFEASIBLE if cancel else state.status)
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -40,9 +40,7 @@ def watched(run: Run, problem: Problem, balanced: Layout, start: Callable[..., R
         if undecided and (k == look or state.status is Status.STALLED):
             look, path = 2 * k, [*path[-2:], double(state.vectors()[1]) - problem.x]
             lengths = list(map(balanced.norm, path))
-            runs_off = len(path) > 2 and all(
-                b > _GROWTH * a for a, b in itertools.pairwise(lengths)
-            )
+            runs_off = len(path) > 2 and all(b > _GROWTH * a for a, b in pairwise(lengths))
             stalled, soars = (
                 state.status is Status.STALLED,
                 runs_off and lengths[2] > SLACK * lengths[1],
@@ -52,7 +50,8 @@ def watched(run: Run, problem: Problem, balanced: Layout, start: Callable[..., R
                 # little time left before it loses all precision.
                 budget = MAX_ITERATIONS if stalled or (soars and second) else 2 * k
                 second = second or _search(problem, balanced, path, start)
-                found = next((v for v in itertools.islice(second, budget) if v is not None), None)
+                with np.errstate(all="ignore"):  # so far out, numbers may overflow
+                    found = next((v for v in islice(second, budget) if v is not None), None)
                 undecided = found is None
                 if found:
                     state = replace(state, status=Status.UNBOUNDED, error=math.inf)

@@ -156,3 +156,17 @@ def test_a_leap_of_x_does_not_start_a_long_search_for_a_ray():
         [lambda x, step: huber(x, step), hb.Quadratic(1e5 * D.T @ D), hb.Box(0)], 0 * y
     )
     assert huber.calls <= 3 * result.iterations
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_vanishing_gradient_between_paired_constraints(seed):
+    a, best = normal(np.random.default_rng(seed), (2, 3))
+    pair = [hb.Polyhedron(a, upper=a @ best), hb.Polyhedron(a, lower=a @ best)]
+    assert_close(hb.find_zero([hb.Forward(lambda x: x - best, 1), *pair], np.zeros(3)).x, best)
+
+
+@pytest.mark.parametrize("small", [0.1, 1e-2, 1e-3])
+def test_a_ray_in_a_cone_with_costs_of_unequal_size(small, rng):
+    for x0 in normal(rng, (4, 4)):
+        cost = hb.Quadratic(np.zeros((4, 4)), [0.7, 1, small, -1e-7])
+        assert hb.find_zero([cost, hb.SecondOrderCone()], x0, strict=False).status == "unbounded"
