@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pyproximal
 from pyproximal.optimization.primal import PPXA
+from threadpoolctl import threadpool_limits
 
 import hilbert as hb
 
@@ -13,7 +14,6 @@ from .harness import first_hit, median_time, row, search, table
 from .programs import OPTIMA, load
 
 ACCURACY, LIMIT = 1e-6, 5000
-STEPS, RELAXATIONS = 10 ** np.arange(-4, 6.1, 0.5), [1.8, 1.0]  # all pairs are tried
 
 
 class Prox(pyproximal.ProxOperator):
@@ -46,6 +46,7 @@ def error(qp, optimum, x):
     return np.max([abs(qp.objective(x) / optimum - 1), qp.violation(x)])
 
 
+@threadpool_limits.wrap(1)  # on small problems, BLAS's threads only slow every solver
 def against_ppxa(settings):
     """Print the times. PPXA is stopped by the true error, and hilbert by its own test at 1e-8."""
     if not (folder := settings.folder("qp")):
@@ -58,16 +59,19 @@ def against_ppxa(settings):
         def good(x, qp=qp, name=name):
             return error(qp, OPTIMA[name], x) <= ACCURACY
 
-        tuned, count = search(
-            (partial(by_ppxa, qp, t, r) for t in STEPS for r in RELAXATIONS), good, LIMIT
+        rough = search(
+            (partial(by_ppxa, qp, t, 1.8) for t in 10.0 ** np.arange(-4, 7)), good, LIMIT
         )
+        steps = rough[0].args[1] * 10 ** np.array([0, -0.5, -0.25, 0.25, 0.5])
+        runs = (partial(by_ppxa, qp, t, relaxation) for t in steps for relaxation in (1.8, 1.0))
+        tuned, count = search(runs, good, LIMIT) if rough[1] < LIMIT else rough
         plain = partial(by_ppxa, qp, 1.0, 1.0)
         counts = count, first_hit(plain, good, LIMIT)
         solves = partial(by_hilbert, qp), partial(tuned, counts[0]), partial(plain, counts[1])
         ours, *theirs = (1e3 * median_time(solve, settings.repeats) for solve in solves)
         cells = [f"{'> ' * (k == LIMIT)}{ms:.0f}" for k, ms in zip(counts, theirs, strict=True)]
         reached = f"{error(qp, OPTIMA[name], by_hilbert(qp)):.0e}"
-        row(name, round(ours), reached, cells[0], tuned.args[1], cells[1])
+        row(name, round(ours), reached, cells[0], tuned.args[1] if count < LIMIT else "", cells[1])
         ratios.append(np.divide(theirs, ours))
     means = map(statistics.geometric_mean, np.transpose(ratios))
     print("\nGeometric mean of time / ours: searched {:.2f}, step 1 {:.1f}".format(*means))

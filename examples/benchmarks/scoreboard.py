@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 from .harness import row, table
 from .programs import Program, load
@@ -31,6 +32,7 @@ def error_in_x(qp: Program, x: np.ndarray, exact: np.ndarray) -> float:
     return np.linalg.norm(x - exact) / max(map(np.linalg.norm, (exact, qp.q)))
 
 
+@threadpool_limits.wrap(1)  # on small problems, BLAS's threads only slow every solver
 def scoreboard(settings):
     """Print the counts and the shifted geometric mean of the times, with 3 s for a failure."""
     if not (folder := settings.folder("qp-general")):
