@@ -34,7 +34,7 @@ def main() -> None:
         "python -m examples.benchmarks", description=__doc__.splitlines()[0]
     )
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
-    parser.add_argument("--repeats", type=int, default=3, help="runs behind each median")
+    parser.add_argument("--repeats", type=int, default=4, help="runs of each solver")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--data", type=Path, default=os.environ.get("HILBERT_DATA") or None)
     arguments = parser.parse_args()

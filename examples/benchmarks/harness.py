@@ -1,5 +1,6 @@
 """Timing in fresh processes, searches for a peer's best setting, and tables in Markdown."""
 
+import itertools
 import os
 import resource
 import statistics
@@ -16,7 +17,7 @@ from unittest.mock import patch
 
 @dataclass
 class Measurement:
-    """The median time of a solve, its process's peak memory, and what it returned."""
+    """The time of a solve, its process's peak memory, and what it returned."""
 
     seconds: float
     megabytes: float
@@ -37,16 +38,26 @@ class Settings:
         """The factor by which the number of unknowns is cut."""
         return 256 if self.quick else 1
 
-    def measure(self, build: Callable, solve: Callable, once=False, cholmod=False) -> Measurement:
-        """Time ``solve(build())``, without the build, each time in a new process."""
-        if self.quick:
-            return _run(build, solve, cholmod)
-        runs = []
-        for _ in range(1 if once else self.repeats):
+    def measure(self, build: Callable, solve: Callable, **environment: str) -> Measurement:
+        """Time ``solve(build())`` once in a new process, without the build."""
+        with patch.dict(os.environ, {"HILBERT_CHOLMOD": "0"} | environment):
+            if self.quick:
+                return _run(build, solve)
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                runs.append(pool.submit(_run, build, solve, cholmod).result())
-        middle = statistics.median_low(run.seconds for run in runs)
-        return next(run for run in runs if run.seconds == middle)
+                return pool.submit(_run, build, solve).result()
+
+    def compare(self, build: Callable, solvers: dict[str, Callable]) -> dict[str, Measurement]:
+        """Return each solver's best run. They take turns, so that a busy machine slows all alike.
+
+        hilbert and "defaults" run as installed. Other peers also try one BLAS thread.
+        """
+        runs = {label: [] for label in solvers}
+        for turn, (label, solve) in itertools.product(range(self.repeats), solvers.items()):
+            environment = {"HILBERT_CHOLMOD": str(int("CHOLMOD" in label))}
+            if turn % 2 and not (label.startswith("hilbert") or "defaults" in label):
+                environment["OPENBLAS_NUM_THREADS"] = "1"
+            runs[label].append(self.measure(build, solve, **environment))
+        return {label: min(own, key=lambda run: run.seconds) for label, own in runs.items()}
 
     def folder(self, name: str) -> Path | None:
         """Return a folder of public data, or say that its part is skipped."""
@@ -66,12 +77,11 @@ def _memory() -> tuple[float, float]:
     return tuple(int(fields[name].split()[0]) * 1024 / 1e6 for name in ("VmRSS", "VmHWM"))
 
 
-def _run(build: Callable, solve: Callable, cholmod: bool) -> Measurement:
-    with patch.dict(os.environ, HILBERT_CHOLMOD=str(int(cholmod))):
-        problem = build()
-        before, start = _memory()[0], time.perf_counter()
-        value = solve(problem)
-        seconds, peak = time.perf_counter() - start, _memory()[1]
+def _run(build: Callable, solve: Callable) -> Measurement:
+    problem = build()
+    before, start = _memory()[0], time.perf_counter()
+    value = solve(problem)
+    seconds, peak = time.perf_counter() - start, _memory()[1]
     return Measurement(seconds, peak, peak - before, value)
 
 

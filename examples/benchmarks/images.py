@@ -109,14 +109,16 @@ def total_variation(settings):
             return bool(problem.objective(x) <= best * (1 + ACCURACY))
 
         count = problem.by_hilbert(callback=lambda state, good=good: good(state.x)).iterations
-        solve = partial(_call, "by_hilbert", max_iterations=count, strict=False)
-        ours = settings.measure(build, solve)
-        row(name, "hilbert", count, ours.seconds, "")
+        counts = [count]
+        solvers = {"hilbert": partial(_call, "by_hilbert", max_iterations=count, strict=False)}
         for label, (method, grid) in peers.items():
             runs = (partial(getattr(problem, method), **steps) for steps in grid)
             tuned, count = search(runs, good, LIMIT)
-            run = settings.measure(
-                build, partial(_call, method, iterations=count, **tuned.keywords)
-            )
             chosen = ", ".join(f"{key} {value:.2g}" for key, value in tuned.keywords.items())
-            row(name, f"{label} ({chosen})", count, run.seconds, run.seconds / ours.seconds)
+            solvers[f"{label} ({chosen})"] = partial(
+                _call, method, iterations=count, **tuned.keywords
+            )
+            counts.append(count)
+        runs = settings.compare(build, solvers)
+        for (label, run), count in zip(runs.items(), counts, strict=True):
+            row(name, label, count, run.seconds, run.seconds / runs["hilbert"].seconds)

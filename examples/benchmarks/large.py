@@ -53,20 +53,21 @@ def projected(m: velocity_model.Model) -> tuple[np.ndarray, bool]:
 
 def large_programs(settings):
     """Print the times, and each solver's distance from our answer."""
-    shrink, measure = int(settings.shrink**0.5), partial(settings.measure, once=True)
+    shrink = int(settings.shrink**0.5)
     cases = [("obstacle", partial(obstacle, n // shrink), None) for n in (256, 512)]
     cases.append(("velocity", partial(lifted, 250 // shrink), partial(model, 250 // shrink)))
     table("large", "problem", "solver", "seconds", "distance from ours", "time / ours")
     for name, build, own in cases:
-        ours = (own, projected) if own else (build, partial(SOLVERS["hilbert"], seconds=SECONDS))
-        first = measure(*ours)
-        x, runs = first.value[0], {"hilbert": lambda first=first: first}
-        runs["hilbert, CHOLMOD if installed"] = partial(measure, *ours, cholmod=True)
-        for peer in ("SCS", "OSQP", "PIQP"):
-            runs[peer] = partial(measure, build, partial(SOLVERS[peer], seconds=SECONDS))
-        for label, take in runs.items():
-            run = take()
+        # The long runs of SCS and OSQP are made only once.
+        calls = {label: partial(solve, seconds=SECONDS) for label, solve in SOLVERS.items()}
+        ours = {"hilbert": projected if own else calls["hilbert"]}
+        runs = settings.compare(own or build, ours) | settings.compare(
+            build, {"PIQP": calls["PIQP"]}
+        )
+        runs |= {peer: settings.measure(build, calls[peer]) for peer in ("SCS", "OSQP")}
+        x = runs["hilbert"].value[0]
+        for label, run in runs.items():
             distance = np.linalg.norm(run.value[0][: x.size] - x) / np.linalg.norm(x)
             label += "" if run.value[1] else ", unfinished"
-            ratio = run.seconds / first.seconds
+            ratio = run.seconds / runs["hilbert"].seconds
             row(f"{name}, {x.size:,}", label, run.seconds, f"{distance:.0e}", ratio)

@@ -122,11 +122,10 @@ def batches(settings):
     table("Many points", "problem", "solver", "seconds", "error", "time / ours")
 
     def compare(name, build, exact, solvers):
-        lengths, ours = np.linalg.norm(build()[0], axis=1), None
-        for label, solve in solvers.items():
-            run = settings.measure(build, solve, once=solve is looped)
-            ours, error = ours or run, (np.linalg.norm(run.value - exact, axis=1) / lengths).max()
-            row(name, label, run.seconds, f"{error:.0e}", run.seconds / ours.seconds)
+        lengths, runs = np.linalg.norm(build()[0], axis=1), settings.compare(build, solvers)
+        for label, run in runs.items():
+            error = (np.linalg.norm(run.value - exact, axis=1) / lengths).max()
+            row(name, label, run.seconds, f"{error:.0e}", run.seconds / runs["hilbert"].seconds)
 
     tight = partial(by_osqp, eps_abs=1e-9, eps_rel=1e-9, max_iter=10**5)
     for spread in (1, 10):
@@ -138,8 +137,8 @@ def batches(settings):
             "OSQP, to 1e-9": tight,
             "OSQP, to 1e-9, checked every 5 iterations": partial(tight, check_termination=5),
             "OSQP, to 1e-5, polished": partial(tight, eps_abs=1e-5, eps_rel=1e-5, polishing=True),
-            "hilbert, point by point": looped,
         }
+        solvers |= {"hilbert, point by point": looped} if spread == 1 else {}
         compare(f"equations and a box, points of size {spread}", build, exact, solvers)
     build = partial(sparse_problem, count, 20_200 // int(settings.shrink**0.5))
     solvers = {
@@ -149,7 +148,7 @@ def batches(settings):
     }
     name = f"flow, {build()[0].shape[1]:,} unknowns"
     compare(name, build, by_block_solve(build(), rounds=2), solvers)
-    run = settings.measure(partial(small_points, 10**6 // settings.shrink), onto_ball_and_box, True)
+    run = settings.measure(partial(small_points, 10**6 // settings.shrink), onto_ball_and_box)
     print(
         f"\nPoints in R³ onto a ball and a box: {run.seconds:.1f} s, {run.added_megabytes:.0f} MB"
     )

@@ -104,7 +104,7 @@ def by_splu(problem):
 
 
 def by_factor(factor, problem):
-    """A factor of AAᵀ with its default options, and a step of refinement."""
+    """A factor of AAᵀ, and a step of refinement."""
     A, x = problem.equations(), problem.x0
     solve = factor(sp.csc_matrix(A @ A.T + 1e-13 * sp.eye_array(A.shape[0])))
     for _ in range(2):
@@ -116,7 +116,7 @@ def cholmod(matrix):
     """Return CHOLMOD's solver."""
     from sksparse.cholmod import cholesky
 
-    return cholesky(matrix)
+    return cholesky(matrix, ordering_method="amd")  # by default it also tries METIS, which is slow
 
 
 def by_cg(tolerance, problem):
@@ -142,7 +142,7 @@ def reference(problem):
 
 def error_function(settings, make):
     """Return x ↦ its distance from the reference, relative to ‖x₀‖."""
-    exact, length = settings.measure(make, reference, once=True).value, np.linalg.norm(make().x0)
+    exact, length = settings.measure(make, reference).value, np.linalg.norm(make().x0)
     return lambda x: f"{np.linalg.norm(np.ravel(x) - exact) / length:.0e}"
 
 
@@ -166,7 +166,7 @@ PEERS = {
     },
     "transform": {
         "SciPy CG on the sweep": partial(by_cg, 1e-11),
-        "pyproximal Dykstra, 1000 iterations": partial(by_dykstra, 1000),
+        "pyproximal Dykstra, defaults, 1000 iterations": partial(by_dykstra, 1000),
     },
 }
 
@@ -174,20 +174,21 @@ PEERS = {
 def against_peers(name, settings):
     """Print one workload's table."""
     make = partial(build, name, FULL_SIZE[name] // settings.shrink)
-    error, ours = error_function(settings, make), None
+    error = error_function(settings, make)
     columns = "solver", "seconds", "peak MB", "error", "time / ours"
     table(f"{name}, {make().x0.size:,} unknowns", *columns)
     solvers = {"hilbert": by_hilbert}
     if name == "flow":
         solvers["hilbert with CHOLMOD"] = by_hilbert
-    for label, solve in (solvers | PEERS[name]).items():
-        if (uses_cholmod := "CHOLMOD" in label) and not importlib.util.find_spec("sksparse"):
-            continue
-        run = settings.measure(make, solve, cholmod=uses_cholmod)
-        ours, x = ours or run, getattr(run.value, "x", run.value)
-        row(label, run.seconds, round(run.megabytes), error(x), run.seconds / ours.seconds)
+    solvers |= PEERS[name]
+    if not importlib.util.find_spec("sksparse"):
+        solvers = {label: solve for label, solve in solvers.items() if "CHOLMOD" not in label}
+    runs = settings.compare(make, solvers)
+    for label, run in runs.items():
+        x, ratio = getattr(run.value, "x", run.value), run.seconds / runs["hilbert"].seconds
+        row(label, run.seconds, round(run.megabytes), error(x), ratio)
     if name == "flow":
-        first, second = settings.measure(make, next_point, once=True).value
+        first, second = settings.measure(make, next_point).value
         row("hilbert, next point", second, "", "", second / first)
 
 
@@ -199,7 +200,7 @@ def scaling(settings):
         for size in (10**5, 10**6, 10**7)[: 2 if name == "flow" else 3]:
             limit = 40 if name == "transform" else 10_000
             make = partial(build, name, size // settings.shrink)
-            run = settings.measure(make, partial(by_hilbert, max_iterations=limit), once=True)
+            run = settings.measure(make, partial(by_hilbert, max_iterations=limit))
             unknowns, iterations = run.value.x.size, run.value.iterations
             cost = round(1e9 * run.seconds / unknowns / iterations)
             vectors = round(run.added_megabytes * 1e6 / (8 * unknowns))

@@ -24,7 +24,7 @@ def on_projections(settings):
         limit, cells = 10_000 if accelerate else PLAIN_ITERATIONS, []
         solve = partial(by_hilbert, method=method, accelerate=accelerate, max_iterations=limit)
         for make, error in zip(makers, errors, strict=True):
-            run = settings.measure(make, solve, once=True)
+            run = settings.measure(make, solve)
             more = "" if run.value.converged else "> "
             cells.append(f"{more}{run.seconds:.2g} ({error(run.value.x)})")
         row(f"`{method}`" + ("" if accelerate else ", plain"), *cells)

@@ -3,6 +3,7 @@
 import statistics
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -39,14 +40,16 @@ def scoreboard(settings):
         return
     names = ["HS118"] if settings.quick else sorted(path.stem for path in folder.glob("*.mat"))
     programs = [load(folder, name) for name in names]
+    # At 1e-8, PIQP leaves errors above 1e-6 in x, and more digits cost it little.
+    peers = SOLVERS | {"PIQP": partial(by_piqp, tolerance=1e-11)}
     table(f"{len(names)} quadratic programs", "problems", "solver", "solved", "wrong", "ms")
     for title, problems, error, solvers in [
-        ("programs", programs, error_in_value, SOLVERS),
+        ("programs", programs, error_in_value, peers),
         (
             "projections",
             list(map(as_projection, programs)),
             error_in_x,
-            SOLVERS | {"hilbert": lambda qp, seconds: by_hilbert(qp, seconds, is_projection=True)},
+            peers | {"hilbert": partial(by_hilbert, is_projection=True)},
         ),
     ]:
         references = [by_piqp(qp, np.inf, 1e-11) for qp in problems]

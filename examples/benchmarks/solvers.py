@@ -1,5 +1,7 @@
 """The calls that give a quadratic program to hilbert, SCS, OSQP and PIQP."""
 
+import contextlib
+import io
 import time
 
 import numpy as np
@@ -60,7 +62,8 @@ def by_osqp(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
     solver.setup(
         columns(qp.P), qp.q, columns(A), low, high, verbose=False, polishing=True, **limits
     )
-    found = solver.solve(raise_error=False)
+    with contextlib.redirect_stdout(io.StringIO()):  # polishing prints, whatever `verbose` says
+        found = solver.solve(raise_error=False)
     return found.x, found.info.status == "solved"
 
 

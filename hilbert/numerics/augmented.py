@@ -99,9 +99,10 @@ class Augmented:
         size, tail = self._size, system.shape[0] - self._size
         if extra is not None:
             system = system + sp.block_diag([extra, sp.csr_array((tail, tail))], format="csr")
-        if self._hermitian and not tail:
-            return factor.cholesky(system, order=self._order)
+        # Solves outweigh the factor here, and CHOLMOD's are up to three times slower.
         solve = factor.quasi_definite(system, self._order)
+        if not tail:
+            return solve
         return lambda b: solve(np.concatenate([b, np.zeros((tail, *b.shape[1:]))]))[:size]
 
 

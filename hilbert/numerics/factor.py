@@ -44,14 +44,14 @@ def cholmod() -> ModuleType | None:
     return module if hasattr(module, "analyze") else None
 
 
-def cholesky(matrix: Matrix, least_pivot: float | None = None, order: Cache | None = None) -> Map:
-    """Factor a Hermitian positive definite matrix; `order` keeps the ordering for its pattern.
+def cholesky(matrix: Matrix, least_pivot: float | None = None) -> Map:
+    """Factor a Hermitian positive definite matrix.
 
     Raises `LinAlgError` on a breakdown, or on a pivot of at most `least_pivot` if that is given.
     """
     matrix = double(matrix)
     if sp.issparse(matrix):
-        return _any_field(matrix, _bordered(matrix, partial(_sparse_cholesky, least_pivot, order)))
+        return _any_field(matrix, _bordered(matrix, partial(_sparse_cholesky, least_pivot)))
     factor = scipy.linalg.cho_factor(matrix, check_finite=False)
     _check_pivots(np.abs(np.diag(factor[0])) ** 2, least_pivot)
     return _any_field(matrix, partial(scipy.linalg.cho_solve, factor, check_finite=False))
@@ -78,7 +78,7 @@ def saddle(matrix: Matrix) -> Map:
 
 
 def quasi_definite(matrix: Matrix, order: Cache | None = None) -> Map:
-    """Factor a sparse matrix that needs no pivoting in any order."""
+    """Factor a sparse matrix that needs no pivoting; `order` keeps the ordering of its pattern."""
     matrix = double(matrix)
     return _any_field(matrix, _bordered(matrix, partial(_unpivoted, order)))
 
@@ -139,11 +139,11 @@ def _symmetric_lu(matrix: Matrix, threshold: float, ordering: str = "MMD_AT_PLUS
     )
 
 
-def _sparse_cholesky(least_pivot: float | None, order: Cache | None, matrix: Matrix) -> Map:
+def _sparse_cholesky(least_pivot: float | None, matrix: Matrix) -> Map:
     library = cholmod() if matrix.shape[0] >= _CHOLMOD_FROM else None
     if library is None:
         if least_pivot is None:
-            return _unpivoted(order, matrix)
+            return _unpivoted(None, matrix)
         factor = _symmetric_lu(matrix, 0.0)
         on_diagonal = factor.perm_r == factor.perm_c
         _check_pivots(factor.U.diagonal() * on_diagonal.all(), least_pivot)
@@ -152,12 +152,7 @@ def _sparse_cholesky(least_pivot: float | None, order: Cache | None, matrix: Mat
         with filtering_warnings():
             warnings.simplefilter("ignore", library.CholmodWarning)
             # The default also tries METIS, which takes longer than the whole factorisation.
-            columns = sp.csc_matrix(matrix)
-            if order is None:
-                factor = library.cholesky(columns, ordering_method="amd")
-            else:
-                analyse = partial(library.analyze, columns, ordering_method="amd")
-                factor = order.get("symbolic", analyse, _pattern(matrix)).cholesky(columns)
+            factor = library.cholesky(sp.csc_matrix(matrix), ordering_method="amd")
     except (library.CholmodOutOfMemoryError, library.CholmodTooLargeError) as error:
         raise MemoryError(str(error)) from error
     except library.CholmodNotPositiveDefiniteError as error:
