@@ -87,6 +87,16 @@ def malitsky_tam_with_terms(problem: Problem, options: Options) -> tuple[Iterati
     return ForwardBackward(terms, problem.forward, layout), None
 
 
+def _solution(T: Iteration, posed: Problem, at: Evaluation) -> Solution:
+    """Return x and the pair of each of the posed problem's terms."""
+    at = at if at.pairs else T.evaluate(at.z, at.step, record=True)
+    assert at.pairs is not None
+    found: dict[int, list[Any]] = {}
+    for term, pair in zip(T.terms, at.pairs(), strict=True):
+        found.setdefault(id(term), []).append(pair)
+    return Solution(at.shadow(), [found[id(term)].pop(0) for term in posed.terms])
+
+
 class Splitting:
     """The run of an iteration T on the problem `posed`, which stands for `judged`."""
 
@@ -116,7 +126,12 @@ class Splitting:
         self._judge: Judge | None = None
         if not posed.is_flat:
             certificate = Certificate(judged, T.layout, posed.units, self._tolerance, self._natural)
-            self._judge = Judge(self._monitor, certificate, self._judged_solution)
+            # A bound method would make a cycle, and keep the vectors alive after the solve.
+            self._judge = Judge(
+                self._monitor,
+                certificate,
+                lambda at: posed.restored(_solution(T, posed, at), judged),
+            )
 
     def run(self) -> Run:
         """Return the iterates."""
@@ -158,24 +173,13 @@ class Splitting:
             return gmres(T, z, step, self._monitor)
         return least_squares(T, adjoint, z, step, self._monitor)
 
-    def _solution(self, at: Evaluation) -> Solution:
-        """Return x and the pair of each of the posed problem's terms."""
-        at = at if at.pairs else self.T.evaluate(at.z, at.step, record=True)
-        assert at.pairs is not None
-        found: dict[int, list[Any]] = {}
-        for term, pair in zip(self.T.terms, at.pairs(), strict=True):
-            found.setdefault(id(term), []).append(pair)
-        return Solution(at.shadow(), [found[id(term)].pop(0) for term in self._posed.terms])
-
     def _solution_at(self, state: Progress) -> Solution:
-        is_flat = self._posed.is_flat
-        return affine_solution(self._posed, state) if is_flat else self._solution(state.evaluation)
+        if self._posed.is_flat:
+            return affine_solution(self._posed, state)
+        return _solution(self.T, self._posed, state.evaluation)
 
     def _objection_at(self, state: Progress) -> str:
         return self._judge.objection(state.evaluation) if self._judge else ""
-
-    def _judged_solution(self, at: Evaluation) -> Solution:
-        return self._posed.restored(self._solution(at), self.judged)
 
     def _method(self) -> Plain:
         if not self.options.accelerate:

@@ -1,5 +1,6 @@
 """Named schemes on problems too large for a whole Krylov basis, and inexact inner solves."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -94,6 +95,23 @@ def test_memory_is_a_few_vectors(method, rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= 35 * x0.nbytes
+
+
+@pytest.mark.parametrize("method", ["auto", *SPLITTINGS])
+@pytest.mark.parametrize("max_iterations", [3, 1000])
+def test_a_solve_frees_its_vectors_without_the_garbage_collector(method, max_iterations, rng):
+    x0 = normal(rng, 20_000)
+    operators = [hb.SquaredDistance(x0), hb.L1(0.1), hb.Box(-1, 1)]
+    gc.disable()
+    tracemalloc.start()
+    try:
+        hb.find_zero(operators, x0, method=method, max_iterations=max_iterations, strict=False)
+        held = tracemalloc.get_traced_memory()[0]
+        gc.collect()
+        assert held - tracemalloc.get_traced_memory()[0] < x0.nbytes
+    finally:
+        tracemalloc.stop()
+        gc.enable()
 
 
 def counted(A):
