@@ -1,8 +1,10 @@
-"""What the library adds to an iteration, and to starting Python."""
+"""What the library adds to an iteration, to its memory, and to starting Python."""
 
 import os
 import subprocess
 import sys
+import time
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -10,16 +12,42 @@ import numpy as np
 import hilbert as hb
 
 from .harness import median_time, row, table
+from .projections import build, by_hilbert
 
 
-def seconds_per_iteration(operators, x0, method, iterations, repeats):
-    """Return the cost of a plain iteration in `find_zero`, without its set-up."""
+def seconds_per_iteration(operators, x0, method, iterations):
+    """Return the median time between two calls of the last operator in a plain scheme.
+
+    A median leaves out the set-up and the final check, which a difference of two runs would count.
+    """
+    last, calls = operators[-1], []
+
+    def clocked(x, step):
+        calls.append(time.perf_counter())
+        return last(x, step)
+
+    options = {"method": method, "accelerate": False, "rtol": 0, "strict": False}
+    hb.find_zero([*operators[:-1], clocked], x0, max_iterations=iterations, **options)
+    return float(np.median(np.diff(calls[:iterations])))
+
+
+def seconds_per_small_iteration(sets, x0, method, iterations, repeats):
+    """Return the difference between a long and a short run on affine sets, which need no check."""
     options = {"method": method, "accelerate": False, "rtol": 0, "strict": False}
     long, short = (
-        median_time(partial(hb.find_zero, operators, x0, max_iterations=k, **options), repeats)
+        median_time(partial(hb.find_zero, sets, x0, max_iterations=k, **options), repeats)
         for k in (2 * iterations, iterations)
     )
     return (long - short) / iterations
+
+
+def peak_vectors(solve, x0):
+    """Return the most memory that a solve allocates, in arrays the size of x."""
+    tracemalloc.start()
+    solve()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return round(peak / x0.nbytes)
 
 
 def bare_ryu(resolvents, z, x, d):
@@ -39,7 +67,7 @@ def bare_ryu(resolvents, z, x, d):
 
 
 def overhead(settings):
-    """Print the three overheads."""
+    """Print the overheads."""
     rng, size, repeats = (
         np.random.default_rng(0),
         10**6 // settings.shrink,
@@ -57,9 +85,15 @@ def overhead(settings):
         ("callables", functions),
         ("`Box`, `L1`, a callable", [hb.Box(-1, 1), hb.L1(0.1), functions[2]]),
     ]:
-        ours = seconds_per_iteration(operators, x0, "ryu", 40, repeats)
         buffers = np.stack([x0, 0 * x0]), np.empty((3, size)), np.empty((2, size))
-        bare = median_time(partial(bare_ryu, functions, *buffers), 60)
+        turns = [
+            (
+                seconds_per_iteration(operators, x0, "ryu", 40),
+                median_time(partial(bare_ryu, functions, *buffers), 40),
+            )
+            for _ in range(repeats)
+        ]
+        ours, bare = np.min(turns, axis=0)
         row(
             f"plain Ryu, {size:,} unknowns, {label}",
             f"{1e3 * ours:.1f} ms",
@@ -67,10 +101,20 @@ def overhead(settings):
             ours / bare,
         )
 
+    subspaces = build("transform", size)
+    for accelerate in (False, True):
+        options = {"method": "ryu", "accelerate": accelerate}
+        for label, solve in [
+            ("subspaces", partial(by_hilbert, subspaces, max_iterations=40, **options)),
+            ("callables", partial(hb.find_zero, functions, x0, **options)),
+        ]:
+            name = f"{'accelerated' if accelerate else 'plain'} Ryu, {label}"
+            row(name, f"{peak_vectors(solve, x0)} vectors", "", "")
+
     # Nearly parallel planes, so that the iterates stay clear of rounding level.
     sets = [hb.Kernel(np.ones(6) + 0.01 * a) for a in rng.standard_normal((3, 6))]
     for method in ("ryu", "malitsky-tam", "campoy", "pocs"):
-        cost = seconds_per_iteration(
+        cost = seconds_per_small_iteration(
             sets, rng.standard_normal(6), method, 5000 // settings.shrink, repeats
         )
         row(f"plain `{method}` in R⁶", f"{1e6 * cost:.0f} µs", "", "")

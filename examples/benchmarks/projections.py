@@ -172,8 +172,14 @@ PEERS = {
 
 
 def against_peers(name, settings):
-    """Print one workload's table."""
-    make = partial(build, name, FULL_SIZE[name] // settings.shrink)
+    """Print one workload's tables; random is also run at a size at which hilbert factors it."""
+    _against_peers(name, FULL_SIZE[name] // settings.shrink, settings)
+    if name == "random" and not settings.quick:
+        _against_peers(name, 3000, settings)
+
+
+def _against_peers(name, unknowns, settings):
+    make = partial(build, name, unknowns)
     error = error_function(settings, make)
     columns = "solver", "seconds", "peak MB", "error", "time / ours"
     table(f"{name}, {make().x0.size:,} unknowns", *columns)
