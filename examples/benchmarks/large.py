@@ -58,12 +58,12 @@ def large_programs(settings):
     cases.append(("velocity", partial(lifted, 250 // shrink), partial(model, 250 // shrink)))
     table("large", "problem", "solver", "seconds", "distance from ours", "time / ours")
     for name, build, own in cases:
-        # The long runs of SCS and OSQP are made only once.
         calls = {label: partial(solve, seconds=SECONDS) for label, solve in SOLVERS.items()}
         ours = {"hilbert": projected if own else calls["hilbert"]}
         runs = settings.compare(own or build, ours) | settings.compare(
             build, {"PIQP": calls["PIQP"]}
         )
+        # The long runs of SCS and OSQP are made only once.
         runs |= {peer: settings.measure(build, calls[peer]) for peer in ("SCS", "OSQP")}
         x = runs["hilbert"].value[0]
         for label, run in runs.items():

@@ -4,15 +4,20 @@ import os
 import subprocess
 import sys
 import time
-import tracemalloc
 from functools import partial
 
 import numpy as np
 
 import hilbert as hb
 
-from .harness import median_time, row, table
+from .harness import median_time, peak_bytes, row, table
 from .projections import build, by_hilbert
+
+
+def run_plain(operators, x0, method, iterations):
+    """Run a plain scheme for that many iterations."""
+    options = {"method": method, "accelerate": False, "rtol": 0, "strict": False}
+    hb.find_zero(operators, x0, max_iterations=iterations, **options)
 
 
 def seconds_per_iteration(operators, x0, method, iterations):
@@ -26,28 +31,17 @@ def seconds_per_iteration(operators, x0, method, iterations):
         calls.append(time.perf_counter())
         return last(x, step)
 
-    options = {"method": method, "accelerate": False, "rtol": 0, "strict": False}
-    hb.find_zero([*operators[:-1], clocked], x0, max_iterations=iterations, **options)
+    run_plain([*operators[:-1], clocked], x0, method, iterations)
     return float(np.median(np.diff(calls[:iterations])))
 
 
 def seconds_per_small_iteration(sets, x0, method, iterations, repeats):
     """Return the difference between a long and a short run on affine sets, which need no check."""
-    options = {"method": method, "accelerate": False, "rtol": 0, "strict": False}
     long, short = (
-        median_time(partial(hb.find_zero, sets, x0, max_iterations=k, **options), repeats)
+        median_time(partial(run_plain, sets, x0, method, k), repeats)
         for k in (2 * iterations, iterations)
     )
     return (long - short) / iterations
-
-
-def peak_vectors(solve, x0):
-    """Return the most memory that a solve allocates, in arrays the size of x."""
-    tracemalloc.start()
-    solve()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return round(peak / x0.nbytes)
 
 
 def bare_ryu(resolvents, z, x, d):
@@ -109,7 +103,7 @@ def overhead(settings):
             ("callables", partial(hb.find_zero, functions, x0, **options)),
         ]:
             name = f"{'accelerated' if accelerate else 'plain'} Ryu, {label}"
-            row(name, f"{peak_vectors(solve, x0)} vectors", "", "")
+            row(name, f"{round(peak_bytes(solve) / x0.nbytes)} vectors", "", "")
 
     # Nearly parallel planes, so that the iterates stay clear of rounding level.
     sets = [hb.Kernel(np.ones(6) + 0.01 * a) for a in rng.standard_normal((3, 6))]

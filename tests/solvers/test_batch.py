@@ -1,7 +1,7 @@
 """Many points at once, against closed forms, a dense SVD and each point's own solve."""
 
 import pickle
-import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hilbert as hb
 from examples.benchmarks import many_points
+from examples.benchmarks.harness import peak_bytes
 from hilbert.numerics import factor
 from hilbert.solvers.batch import routes, solve
 
@@ -219,10 +220,8 @@ def test_memory_beyond_the_points_is_bounded(rng):
     peaks = []
     for count in 50_000, 150_000:
         X = rng.uniform(-0.2, 0.6, (count, 3))
-        tracemalloc.start()
-        hb.project(X, [hb.Ball(0, 9), hb.Box(-1, 1)], batch=True)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+        sets = [hb.Ball(0, 9), hb.Box(-1, 1)]
+        peaks.append(peak_bytes(partial(hb.project, X, sets, batch=True)))
     assert (peaks[1] - peaks[0]) / 100_000 < 2 * X[0].nbytes
 
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 
 import hilbert as hb
+from examples.benchmarks.harness import peak_bytes
 from examples.benchmarks.workloads import random_blocks
 from hilbert.solvers import gmres
 
@@ -90,11 +91,7 @@ def test_memory_is_a_few_vectors(method, rng):
     sets = [
         hb.Subspace(lambda x, f=f: (x + f(x)) / 2) for f in (np.flipud, np.fliplr, np.transpose)
     ]
-    tracemalloc.start()
-    hb.project(x0, sets, method=method)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak <= 35 * x0.nbytes
+    assert peak_bytes(lambda: hb.project(x0, sets, method=method)) <= 35 * x0.nbytes
 
 
 @pytest.mark.parametrize("method", ["auto", *SPLITTINGS])
