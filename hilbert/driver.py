@@ -1,32 +1,44 @@
-"""The one loop over iterates, for outer and inner solves."""
+"""Draws the iterates of a run, outer or inner, up to its limit."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from .arguments import Array
 from .errors import failure
-from .progress import Progress, Run, at
+from .progress import Progress, at
 from .result import Result, Status
 
+Kind = TypeVar("Kind", bound=Progress)
 
-class Driver:
+
+class Driver(Generic[Kind]):
     """Owns the limit and the history, and still has the last iterate if a run raises."""
 
     def __init__(self, x: Array, method: str = "") -> None:
         self.history: list[float] = []
-        self.state = self.evaluated = Progress(method, math.inf, at(x))
+        self.last: Kind | None = None
+        self.last_evaluated: Kind | None = None  # whose vectors need no more calls
+        self._start = Progress(method, math.inf, at(x))
 
-    def drive(self, run: Run, limit: int, stop: Callable[[], bool] | None = None) -> Status:
+    @property
+    def state(self) -> Progress:
+        """The last iterate, or the start if there has been none."""
+        return self.last or self._start
+
+    def drive(
+        self, run: Iterator[Kind], limit: int, stop: Callable[[], bool] | None = None
+    ) -> Status:
         """Draw iterates until one has a status, `stop` says so or the limit is reached."""
         for state in run:
-            self.state = state
+            self.last = state
             self.history.append(state.residual)
             if state.displacement is not None:
-                self.evaluated = state
+                self.last_evaluated = state
             if stop is not None and stop():
                 return state.status or Status.STOPPED
             if state.status is not None or len(self.history) > limit:
@@ -46,9 +58,11 @@ class Driver:
         )
 
 
-def finish(run: Run, x0: Array, limit: int, advice: Callable[[], str] = str) -> Array:
+def run_to_end(
+    run: Iterator[Progress], x0: Array, limit: int, advice: Callable[[], str] = str
+) -> Array:
     """Run an inner solve to its end and return x, or raise."""
-    driver = Driver(x0)
+    driver = Driver[Progress](x0)
     status, last = driver.drive(run, limit), driver.state
     z, x = last.vectors()
     if status is Status.CONVERGED:

@@ -1,10 +1,15 @@
-"""The two ways in which a solve fails."""
+"""The two ways in which a solve fails, and how an error names its operator."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
 
 from .result import Result, Status
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class SolverError(RuntimeError):
@@ -61,3 +66,36 @@ RESOLVENT_FAULTS = ArithmeticError, ValueError, SolverError, RuntimeWarning
 def failure(result: Result) -> SolverError:
     """Return the exception that belongs to a failed result."""
     return (Infeasible if result.status is Status.INFEASIBLE else NotConverged)(result)
+
+
+def blame(error: Exception, label: str) -> None:
+    """Make an error name the operator that raised it."""
+    kind = type(error)
+    is_ours = kind in (ValueError, TypeError, MemoryError) or kind.__module__.startswith("hilbert.")
+    if label and is_ours:
+        error.args = (f"{label}: {error}",)
+    elif label:
+        error.add_note(f"raised by {label}")
+
+
+@contextmanager
+def blaming(label: str) -> Iterator[None]:
+    """Make the errors of a block start with `label`."""
+    try:
+        yield
+    except Exception as error:
+        blame(error, label)
+        raise
+
+
+def blamed(call: Callable[P, T], label: str) -> Callable[P, T]:
+    """Make the errors of a function start with `label`, at less cost than `blaming`."""
+
+    def labelled(*arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            return call(*arguments, **keywords)
+        except Exception as error:
+            blame(error, label)
+            raise
+
+    return labelled if label else call

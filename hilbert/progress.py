@@ -1,13 +1,14 @@
-"""What every iteration tells the driver, and the one rule for calling it converged."""
+"""What every iteration tells the driver, and the accuracy that it is asked for."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .arguments import Array
 from .result import Status
@@ -26,9 +27,9 @@ _GAP_NOISE, _LEAST_GAP = 30, 1e-11
 _LARGEST_PARALLEL = 1e-4
 
 
-def default_rtol(dtype: Any) -> float:
+def default_rtol(dtype: DTypeLike) -> float:
     """Return the default relative tolerance for vectors of this precision."""
-    return 1e-8 if np.finfo(dtype).bits >= 64 else 1e-5
+    return 1e-8 if np.finfo(np.dtype(dtype)).bits >= 64 else 1e-5
 
 
 @dataclass(slots=True)
@@ -42,8 +43,6 @@ class Progress:
     error: float = math.inf
     step: float = 1.0
     displacement: Array | None = None
-    evaluation: Any = None  # of a scheme's T
-    source: Any = None  # of an outer solve: the problem and the iteration
 
 
 Run: TypeAlias = Generator[Progress, None, None]

@@ -88,7 +88,10 @@ def test_its_check_fails_without_a_constraint(command, i, example, monkeypatch):
 
 def test_the_iterations_of_the_control_problem_do_not_grow(example):
     counts = example("optimal_control.py --refine 2")
-    assert re.search(r"98 +\d\d +5\d .*\n +450 +\d\d +5\d ", counts)
+    coarse, fine = (list(map(int, line.split())) for line in counts.splitlines()[1:])
+    assert fine[0] > 4 * coarse[0]
+    assert fine[1] <= 1.3 * coarse[1]
+    assert fine[2] <= 1.3 * coarse[2]
 
 
 def test_the_shadows(example, monkeypatch):

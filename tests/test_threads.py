@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import hilbert as hb
-from hilbert.numerics import factor, owned
+from hilbert.linsolve import factor, owned
 
 from .helpers import Counted, assert_close, normal
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arguments import Array, Map, count, positive
-from ..linear.gram_schmidt import orthogonalise
+from ..krylov.basis import orthogonalise
 from ..numerics.vectors import combine
 from ..schemes.base import Scheme, checked, iteration_of
 from ..spaces.layout import Layout

@@ -60,7 +60,7 @@ def shadow_matrix(scheme: Scheme, *, shape: Shape = None) -> Array:
         repeats = linear.copies if isinstance(scheme, Campoy) else 1
         return np.array(scheme.evaluate(z, J, scheme.step)[0] * repeats)
 
-    J = [term.parallel or term.resolve for term in linear.T.terms]
+    J = [term.parallel for term in linear.T.resolvents]
     return tabulate(points, linear.T.governing)
 
 

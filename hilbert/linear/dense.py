@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from ..arguments import Array
-from ..numerics import factor, matrices
+from ..linsolve import factor
+from ..numerics import matrices
 from ..numerics.vectors import double
 from ..progress import EPS
 from ..spaces.layout import Layout

@@ -36,6 +36,11 @@ class LinearMap:
     dimsd: tuple[int, ...]
     clinear: bool = True  # False if it is linear only over the reals
 
+    @property
+    def is_stored(self) -> bool:
+        """Whether a matrix stands for it."""
+        return self.clinear and self.matrix() is not None
+
     def is_complex(self, b: Array | None = None) -> bool:
         """Tell whether it makes real points complex, when its image is to be near b.
 

@@ -1,27 +1,17 @@
-"""A normal vector of an intersection of affine sets, split into a normal of each set."""
+"""The normal spaces of affine sets, and the multipliers of a normal vector."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
-from ..arguments import Array, Map
+from ..arguments import Array
+from ..krylov.cgls import Normals, split
 from ..numerics.vectors import double
 from ..spaces.layout import Layout
 from . import probes
 from .system import System
-
-# The split aims at this relative residual, and gets as many iterations as an inner solve.
-_RESIDUAL, _MAX_ITERATIONS = 1e-13, 20_000
-
-
-class Normals(NamedTuple):
-    """The normal space of an affine set, as the range of a map v ↦ A*v."""
-
-    span: Map
-    guess: Map  # u ↦ about (AA*)†Au
 
 
 def of_equations(system: System, layout: Layout) -> Normals:
@@ -43,38 +33,9 @@ def of_equations(system: System, layout: Layout) -> Normals:
     return Normals(span, guess)
 
 
-def of_projector(parallel: Any, layout: Layout) -> Normals:
+def of_projector(parallel: Callable[[Array, float], Array], layout: Layout) -> Normals:
     """Return the normals of a set whose parallel subspace has this projector; v is the normal."""
     return Normals(np.asarray, lambda u: u - parallel(u.astype(layout.dtype), 1.0))
-
-
-def split(g: Array, normals: Sequence[Normals], layout: Layout) -> list[Array]:
-    """Return vᵢ with ΣAᵢ*vᵢ as near to g as it can get, by preconditioned CGLS.
-
-    SciPy's solvers lack a space's inner product.
-    """
-    residual = double(g).copy()
-    length = first = layout.norm(residual)
-    found: list[Array] = []
-    directions: list[Array] = []
-    image, before = np.zeros_like(residual), np.inf
-    for _ in range(_MAX_ITERATIONS):
-        guesses = [N.guess(residual) for N in normals]
-        found = found or [np.zeros_like(v) for v in guesses]
-        step: Any = sum(N.span(v) for N, v in zip(normals, guesses, strict=True))
-        energy = layout.inner(residual, step)
-        if length <= _RESIDUAL * first or not energy > 0:
-            break
-        ratio, before = energy / before, energy
-        directions = [v + ratio * p for v, p in zip(guesses, directions or found, strict=True)]
-        image = step + ratio * image
-        alpha = layout.inner(residual, image) / layout.inner(image, image)
-        residual -= alpha * image
-        previous, length = length, layout.norm(residual)
-        if not length < previous:
-            break
-        found = [v + alpha * p for v, p in zip(found, directions, strict=True)]
-    return found
 
 
 def multipliers(system: System, u: Array) -> Array:

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, Map
+from ..krylov.basis import orthogonalise
+from ..krylov.lanczos import ritz_range
+from ..linsolve.definite import PRINTED, is_semidefinite
 from ..numerics import matrices
-from ..numerics.definite import PRINTED, is_semidefinite
 from ..numerics.foreign import DOUBLE_AT_MOST
-from ..numerics.lanczos import ritz_range
 from ..numerics.vectors import epsilon, gaussian, seeded
 from ..progress import EPS
 from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
-from .gram_schmidt import orthogonalise
 from .maps import LinearMap
 
 _PROBES = 16

@@ -7,13 +7,14 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import Array, Map
-from ..numerics import factor, fill, matrices
+from ..linsolve import cost, factor
+from ..linsolve.system import LinearSystem, Weights
+from ..numerics import matrices
 from ..numerics.matrices import Matrix
 from ..numerics.vectors import double, gaussian, seeded
 from ..progress import EPS
@@ -23,7 +24,8 @@ from .dense import Direct, DirectOnStacks
 from .fixing import FixingRows, fixing_rows
 
 # Added to the diagonal of the multipliers, so that dependent rows leave a nonzero pivot.
-_SHIFT, _LARGEST_SHIFT = 1e-13, 1e-6
+# A saddle-point matrix needs more, since it is factored without pivoting.
+_SHIFT, _UNPIVOTED_SHIFT = 1e-13, 1e-9
 # The weight of x in the last-resort system. It resolves singular values down to √(_SHIFT·_WEIGHT).
 _WEIGHT = 1e-9
 # Each step of refinement halves the residual or ends it, so this many reach rounding level.
@@ -85,10 +87,10 @@ class SparseRows:
     def _orthogonal(self) -> bool:
         if self._metric is None and np.bincount(self._rows.indices, minlength=1).max() <= 1:
             return True
-        if self._saddle or self._expands or not fill.gram_fits(self._rows):
+        if self._saddle or self._expands or not cost.gram_fits(self._rows):
             return self._rows.shape[0] == 0
-        sizes = np.abs(self._system.data)
-        exact = self._metric is None and np.count_nonzero(sizes > EPS) == self._system.shape[0]
+        sizes = np.abs(self._gram.data)
+        exact = self._metric is None and np.count_nonzero(sizes > EPS) == self._gram.shape[0]
         return bool(exact) and not (self._fixing and self._fixing.coupling.nnz)
 
     @cached_property
@@ -97,24 +99,29 @@ class SparseRows:
 
     @cached_property
     def _expands(self) -> bool:
-        return fill.expands(self._rows)
+        return cost.expands(self._rows)
 
     @cached_property
-    def _system(self) -> Matrix:
-        """The matrix of the first factor, without its shift."""
-        if self._saddle:
-            return self._augmented(1.0, _SHIFT)
+    def _gram(self) -> Matrix:
+        """AAᴴ, without the rows that only fix an unknown."""
         if self._fixing:
             return self._fixing.reduced_gram()
         return self._rows @ matrices.adjoint(self._directions)
 
-    def cost(self) -> fill.Cost:
+    @cached_property
+    def _system(self) -> LinearSystem:
+        """The saddle form of the metric and the rows."""
+        size = self._rows.shape[1]
+        metric = matrices.diagonal(np.ones(size)) if self._metric is None else self._metric
+        return LinearSystem(metric, [self._rows], saddle=True)
+
+    def factor_cost(self) -> cost.Cost:
         """Estimate the cost of the first factor."""
         if self._orthogonal:
-            return fill.Cost(0.0)
-        if self._saddle or fill.gram_fits(self._rows):
-            return fill.factor_cost(self._system)
-        return fill.Cost()
+            return cost.Cost(0.0)
+        if self._saddle:
+            return self._system.cost
+        return cost.factor_cost(self._gram) if cost.gram_fits(self._rows) else cost.Cost()
 
     @property
     def is_costly(self) -> bool:
@@ -125,7 +132,7 @@ class SparseRows:
         """Make the first factor."""
         if not self._orthogonal:
             self._factor = self._first_factor()
-            del self._system
+            vars(self).pop("_gram", None)  # frees it
         return self
 
     def projector(self, b: Array | None) -> Direct:
@@ -208,8 +215,7 @@ class SparseRows:
                 probe = gaussian(seeded(), x.size, x.dtype)
                 self._sound = self._refine(used, probe, None)[2] <= explained
             if self._factor is used and not (self._sound or self._last_resort):
-                system = self._augmented(_WEIGHT, _SHIFT)
-                self._factor = self._saddle_factor(system, _WEIGHT, factor.lu)
+                self._factor = self._saddle_factor(_WEIGHT, _SHIFT, pivoting=True)
                 self._last_resort, self._sound = True, None
             is_current, is_sound = self._factor is used, self._sound
         if not is_current:
@@ -243,49 +249,40 @@ class SparseRows:
 
     def _first_factor(self) -> _Factor:
         if self._saddle:
-            return self._saddle_factor(self._system, 1.0, factor.saddle)
-        shift = max(_SHIFT, 1e5 * self._precision**2)
-        sizes, spread = self._system.diagonal().real, self._products[1]
+            return self._saddle_factor(1.0, _UNPIVOTED_SHIFT, pivoting=False)
+        gram = self._gram
+        sizes = gram.diagonal().real
         diagonal = matrices.diagonal(np.ones(sizes.size) if self._fixing else sizes)
-        while True:
-            try:
-                solve = factor.cholesky(self._system + shift * diagonal)
-                break
-            except np.linalg.LinAlgError:  # rounding in AAᴴ outweighed the shift
-                if shift > _LARGEST_SHIFT:
-                    raise
-                shift *= 100
+        least = max(_SHIFT, 1e5 * self._precision**2)
+        solve, shift = factor.shifted(lambda s: factor.cholesky(gram + s * diagonal), least)
         solve = self._fixing.extended(solve) if self._fixing else solve
+        spread = self._products[1]
         return _Factor(lambda: lambda residual: spread(solve(residual)), solve, shift)
 
-    def _augmented(self, weight: float, shift: float) -> Matrix:
-        rows, columns = self._rows.shape
-        metric = sp.eye_array(columns) if self._metric is None else self._metric
-        blocks = [
-            [weight * metric, matrices.adjoint(self._rows)],
-            [self._rows, -shift * sp.eye_array(rows)],
-        ]
-        return sp.block_array(blocks, format="csr")
+    def _saddle_factor(self, weight: float, shift: float, pivoting: bool) -> _Factor:
+        """Factor [weight·M Aᴴ; A −shift]. The system holds it divided by the shift."""
+        count, size = self._rows.shape
+        metric = self._system.S
+        back = self._rows.T.conj(copy=False)
+        weights = Weights(weight / shift, 0.0, [np.full(count, shift**-2)])
+        solve_both = self._system.factor_saddle(weights, pivoting)
 
-    def _saddle_factor(
-        self, system: Matrix, weight: float, factorise: Callable[[Matrix], Map]
-    ) -> _Factor:
-        size = self._rows.shape[1]
-        solve, stationarity = factorise(system), system[:size]
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            both = solve_both(np.concatenate([top, bottom])) / shift
+            return both[:size], both[size:]
 
         def start() -> Map:
-            total: Any = None
+            stationarity: Array | float = 0.0
 
             def correct(residual: Array) -> Array:
-                nonlocal total
-                total = np.zeros((system.shape[0], *residual.shape[1:])) if total is None else total
-                update = solve(np.concatenate([-(stationarity @ total), residual]))
-                total = total + update
-                return update[:size]
+                nonlocal stationarity
+                dx, dv = solve(np.zeros((size, *residual.shape[1:])) - stationarity, residual)
+                stationarity = stationarity + weight * (metric @ dx) + back @ dv
+                return dx
 
             return correct
 
         def invert_gram(r: Array) -> Array:
-            return -solve(np.concatenate([np.zeros(size), r]))[size:] / weight
+            return -solve(np.zeros(size), r)[1] / weight
 
-        return _Factor(start, invert_gram, weight * _SHIFT)
+        return _Factor(start, invert_gram, weight * shift)

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import Array
+from ..krylov.lsqr import Spectrum, steps
+from ..linsolve.cost import Choice, Cost
 from ..numerics import matrices
 from ..numerics.cache import Cache
-from ..numerics.choice import Choice
-from ..numerics.fill import Cost
 from ..numerics.vectors import double, epsilon
 from ..progress import EPS, Progress, Run, Tolerance, at
 from ..result import Status
@@ -23,8 +23,8 @@ from ..spaces.layout import Layout
 from . import maps, probes
 from .constraints import Constraints, Rows, scaled_rows
 from .dense import DenseRows
-from .lsqr import Spectrum, lsqr, steps
 from .maps import LinearMap
+from .projection import lsqr
 from .sparse import SparseRows
 
 # In a Gram metric, this many rows are solved through the space's own factor.
@@ -177,7 +177,9 @@ def _choose(matrix: Any, layout: Layout, *options: Any) -> Choice[Any]:
         return Choice(partial(Cost, 0.0), dense)
     if layout.weights is not None or sp.issparse(layout.matrix):
         return Choice(
-            lambda: sparse().cost(), lambda: sparse().factorised(), lambda: sparse().is_costly
+            lambda: sparse().factor_cost(),
+            lambda: sparse().factorised(),
+            lambda: sparse().is_costly,
         )
     # A dense metric is larger than the dense rows.
     fits = layout.matrix is not None and matrix.shape[0] <= matrix.shape[1]

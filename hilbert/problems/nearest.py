@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from ..arguments import Array
-from ..resolvents.calculus import distance, plus_identity
-from ..resolvents.prepared import ZERO, Pair, Prepared, Term
+from ..resolvents.mapped import distance
+from ..resolvents.prepared import NO_PAIR, Pair, Prepared, Term, Zero
+from ..resolvents.transforms import PlusIdentity
 from .problem import Problem
 
 
@@ -13,23 +14,23 @@ def with_distance_term(problem: Problem) -> Problem:
     if not problem.weight:
         return problem
     terms = [*problem.terms, distance(problem.layout, problem.weight, problem.x)]
-    return problem.with_terms(terms, lambda x, pairs: pairs[:-1], weight=0.0)
+    return problem.with_terms(
+        terms, lambda x, pairs: pairs[:-1], lambda x, pairs: [*pairs, NO_PAIR], weight=0.0
+    )
 
 
 def with_distance_shared(problem: Problem) -> Problem:
     """Share it out among the resolvents."""
     if not problem.weight:
         return problem
-    share, x0 = problem.weight / max(len(problem.resolvents), 1), problem.x
-    old: list[Term] = problem.terms + [ZERO] * (not problem.resolvents)
-    terms = [
-        plus_identity(A, problem.layout, share, x0) if isinstance(A, Prepared) else A for A in old
-    ]
+    share = problem.weight / max(len(problem.resolvents), 1)
+    old: list[Term] = problem.terms + [Zero(problem.layout)] * (not problem.resolvents)
+    terms = [PlusIdentity(A, share, problem.x) if isinstance(A, Prepared) else A for A in old]
 
-    def pairs(x: Array, found: list[Pair]) -> list[Pair]:
+    def restore(x: Array, pairs: list[Pair]) -> list[Pair]:
         return [
-            Pair(y, u - share * (y - x0), step) if isinstance(A, Prepared) else Pair(y, u, step)
-            for A, (y, u, step, _) in zip(problem.terms, found, strict=False)
+            pair if new is A else pair._replace(dual=pair.dual - share * (pair.point - problem.x))
+            for A, new, pair in zip(problem.terms, terms, pairs, strict=False)
         ]
 
-    return problem.with_terms(terms, pairs, weight=0.0)
+    return problem.with_terms(terms, restore, weight=0.0)

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from ..arguments import Array
-from ..resolvents.guards import blaming, named
-from ..resolvents.prepared import AffineTerm, ComposedTerm, Pair, Prepared, Term, pieces_of, rows
-from ..spaces.layout import Layout
+from ..linear.multipliers import multipliers
+from ..numerics.vectors import double
+from ..resolvents.mapped import AffineTerm, ComposedTerm, rows
+from ..resolvents.prepared import NO_PAIR, Pair, Term, parts_of, pieces_of
 from .problem import Problem
+
+# (rows, x, u) ↦ v with L*v = u, for a normal u at x of the set that the rows define.
+MultiplierSolve: TypeAlias = Callable[[ComposedTerm, Array, Array], Array]
 
 
 def opened(problem: Problem) -> Problem:
@@ -21,68 +24,86 @@ def opened(problem: Problem) -> Problem:
     return replaced(problem, parts_of)
 
 
-def in_pieces(problem: Problem, wanted: Callable[[Any], object] = bool) -> Problem:
-    """Replace the wanted terms by their affine parts, their rows and what is left."""
-    return replaced(problem, lambda term: _relabelled(term, pieces_of) if wanted(term) else [term])
+def in_pieces(
+    problem: Problem, wanted: Callable[[Term], object] = bool, solve: MultiplierSolve | None = None
+) -> Problem:
+    """Replace the wanted terms by their affine parts, their rows and what is left.
+
+    With `solve`, the dual of a polyhedron can be taken to its rows.
+    """
+    return replaced(problem, lambda term: pieces_of(term) if wanted(term) else [term], solve)
 
 
 def with_rows(problem: Problem) -> Problem:
     """Replace each projector that solves equations by those equations."""
 
-    def split(term: Any) -> list[Term]:
-        if getattr(term, "equations", None) is None:
+    def split(term: Term) -> list[Term]:
+        if term.equations is None:
             return [term]
-        (system, b), X = term.equations, problem.layout
+        system, b = term.equations
+        X = problem.layout
         zero = 0 * system.map.forward(np.zeros(math.prod(X.shape), X.dtype))
         target = zero if b is None else zero + b
         dtype = np.result_type(X.dtype, 1j if target.dtype.kind == "c" else 1.0)
-        return [replace(rows(system.map, target, target, X, dtype), label=term.label)]
+        equations = rows(system.map, target, target, X, term.precision, dtype)
+        if system.map.matrix() is None:
+            equations.noise_of_map = max(part.noise for part in system.rows(X.dtype, None))
+        return [equations.labelled(term.label)]
 
     return replaced(problem, split)
 
 
-def parts_of(term: Term) -> list[Term]:
-    """Return the sets of an intersection, or else the term."""
-    parts = getattr(term, "parts", None)
-    return [term] if parts is None else _relabelled(term, lambda _: parts())
-
-
-def dual_of(term: Term, pair: Pair, x: Array, layout: Layout) -> Array:
-    """Return the u ∈ Ax that goes with a term's pair."""
-    if isinstance(term, AffineTerm):
-        return term.value(x, layout)
-    return term.adjoint(pair.dual) if isinstance(term, ComposedTerm) else pair.dual
-
-
-def _relabelled(term: Term, split: Callable[[Term], list[Term]]) -> list[Term]:
-    with blaming(term.label):
-        found = split(term)
-    return [
-        piece if piece.label.startswith(term.label)
-        else named(piece, term.label) if isinstance(piece, Prepared)
-        else replace(piece, label=": ".join(filter(None, [term.label, piece.label])))
-        for piece in found
-    ]  # fmt: skip
-
-
-def replaced(problem: Problem, split: Callable[[Term], list[Term]]) -> Problem:
+def replaced(
+    problem: Problem, split: Callable[[Term], list[Term]], solve: MultiplierSolve | None = None
+) -> Problem:
     """Replace each term by those that `split` makes of it, which have the same sum."""
     groups = [split(term) for term in problem.terms]
 
-    def pairs(x: Array, found: list[Pair]) -> list[Pair]:
-        remaining, joined = iter(found), []
-        for term, group in zip(problem.terms, groups, strict=True):
-            own = [next(remaining) for _ in group]
-            if group[0] is term:
-                joined.append(own[0])
-                continue
-            duals = [
-                dual_of(A, pair, x, problem.layout) for A, pair in zip(group, own, strict=True)
-            ]
-            has_rows = len(group) == 1 and isinstance(group[0], ComposedTerm)
-            joined.append(
-                Pair(x, sum(duals[1:], duals[0]), multiplier=own[0].dual if has_rows else None)
-            )
-        return joined
+    def restore(x: Array, pairs: list[Pair]) -> list[Pair]:
+        remaining = iter(pairs)
+        return [
+            _summed(term, group, [next(remaining) for _ in group], x)
+            for term, group in zip(problem.terms, groups, strict=True)
+        ]
 
-    return problem.with_terms([piece for group in groups for piece in group], pairs)
+    def lower(x: Array, pairs: list[Pair]) -> list[Pair]:
+        found = zip(problem.terms, groups, pairs, strict=True)
+        return [part for term, group, pair in found for part in _shared(term, group, pair, solve)]
+
+    return problem.with_terms([piece for group in groups for piece in group], restore, lower)
+
+
+def _summed(term: Term, group: list[Term], pairs: list[Pair], x: Array) -> Pair:
+    """Return the pair of a term, from those of its pieces."""
+    if group[0] is term:
+        return pairs[0]
+    first, *others = (piece.dual(pair, x) for piece, pair in zip(group, pairs, strict=True))
+    has_rows = len(group) == 1 and isinstance(group[0], ComposedTerm)
+    return Pair(x, sum(others, first), multiplier=pairs[0].dual if has_rows else None)
+
+
+def _shared(term: Term, group: list[Term], pair: Pair, solve: MultiplierSolve | None) -> list[Pair]:
+    """Return the pairs of a term's pieces. Those that are not affine act on separate entries."""
+    if group[0] is term:
+        return [pair]
+    affine = [piece for piece in group if isinstance(piece, AffineTerm)]
+    if len(affine) == len(group):
+        return [NO_PAIR] * len(group)
+    x = double(pair.point)
+    u = double(pair.dual) - sum(piece.value(x) for piece in affine)
+
+    def own(piece: Term) -> Pair:
+        if not isinstance(piece, ComposedTerm):
+            return Pair(x, u, pair.step)
+        v = pair.multiplier if len(group) == 1 else None
+        if v is None and term.equations is not None:
+            v = multipliers(term.equations.system, u)
+        elif v is None and piece.L.shape[0] == 1:
+            length = piece.apply(piece.adjoint(np.ones(1), x.dtype))
+            v = piece.apply(u) / np.where(length == 0, 1, length)
+        elif v is None:
+            assert solve is not None
+            v = solve(piece, x, u)
+        return Pair(piece.B.resolve(piece.apply(x), 1.0), v)
+
+    return [own(piece) for piece in group]

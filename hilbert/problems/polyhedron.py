@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import Array
 from ..linear import maps
 from ..numerics import matrices
-from ..resolvents.prepared import ComposedTerm, Pair, rows
+from ..resolvents.mapped import rows
+from ..resolvents.prepared import Pair
+from ..spaces.product import join
 from .problem import Problem
 
 
@@ -21,37 +20,36 @@ def merged(problem: Problem) -> Problem:
 
 
 def _merged(problem: Problem, sparse: bool) -> Problem:
-    members: dict[int, Any] = {
-        i: term
-        for i, term in enumerate(problem.terms)
-        if isinstance(term, ComposedTerm)
-        and term.B.bounds is not None
+    members = [
+        term
+        for term in problem.composed
+        if term.B.bounds is not None
         and term.codomain.is_euclidean
         and term.L.matrix() is not None
         and sp.issparse(term.L.matrix()) == sparse
-    }
+    ]
     if len(members) < 2:
         return problem
-    terms = list(members.values())
-    lower, upper = (
-        np.concatenate([np.broadcast_to(t.B.bounds[side], t.codomain.shape).ravel() for t in terms])
-        for side in (0, 1)
-    )
-    L = maps.stored(matrices.stack_rows([term.L.matrix() for term in terms]))
-    label = f"the rows of {terms[0].label} and {len(terms) - 1} more"
-    whole = rows(L, lower, upper, problem.layout)
-    B = replace(whole.B, precision=max(term.B.precision for term in terms))
-    whole = replace(whole, B=B, label=label)
+    bounds = [[np.broadcast_to(b, t.codomain.shape) for b in t.B.bounds or ()] for t in members]
+    lower, upper = map(join, zip(*bounds, strict=True))
+    L = maps.stored(matrices.stack_rows([term.L.matrix() for term in members]))
+    whole = rows(L, lower, upper, problem.layout, max(term.precision for term in members))
+    whole.label = f"the rows of {members[0].label} and {len(members) - 1} more"
+    inside = set(members)
 
-    def pairs(x: Array, found: list[Pair]) -> list[Pair]:
-        ends = np.cumsum([term.L.shape[0] for term in terms])[:-1]
-        cuts = zip(members.items(), *(np.split(v, ends) for v in found[-1][:2]), strict=True)
-        own = {
-            i: Pair(y.reshape(t.codomain.shape), v.reshape(t.codomain.shape))
-            for (i, t), y, v in cuts
-        }
-        others = iter(found)
-        return [own[i] if i in own else next(others) for i in range(len(problem.terms))]
+    def restore(x: Array, pairs: list[Pair]) -> list[Pair]:
+        ends = np.cumsum([term.L.shape[0] for term in members])[:-1]
+        cuts = zip(
+            members, np.split(pairs[-1].point, ends), np.split(pairs[-1].dual, ends), strict=True
+        )
+        own = (Pair(y.reshape(t.codomain.shape), v.reshape(t.codomain.shape)) for t, y, v in cuts)
+        others = iter(pairs)
+        return [next(own if term in inside else others) for term in problem.terms]
 
-    rest = [term for i, term in enumerate(problem.terms) if i not in members]
-    return problem.with_terms([*rest, whole], pairs)
+    def lower_pairs(x: Array, pairs: list[Pair]) -> list[Pair]:
+        own = [pair for term, pair in zip(problem.terms, pairs, strict=True) if term in inside]
+        rest = [pair for term, pair in zip(problem.terms, pairs, strict=True) if term not in inside]
+        return [*rest, Pair(join([p.point for p in own]), join([p.dual for p in own]))]
+
+    rest = [term for term in problem.terms if term not in inside]
+    return problem.with_terms([*rest, whole], restore, lower_pairs)

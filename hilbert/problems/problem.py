@@ -3,31 +3,48 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from ..arguments import Array
+from ..errors import blaming
 from ..indexes import attached, check, indexes
 from ..numerics.cache import Cache
 from ..numerics.vectors import epsilon
 from ..objects import checksum_of
 from ..progress import EPS, SLACK, Tolerance, default_rtol
 from ..resolvents.adapters import as_resolvents, common_space, holds_own_code, labels_of
-from ..resolvents.base import Entry, field_of, is_set, prepare
-from ..resolvents.guards import blaming
-from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, Term, pieces_of
+from ..resolvents.base import Entry, field_of, is_set, prepare_term
+from ..resolvents.mapped import AffineTerm, ComposedTerm, ForwardTerm, SetValued
+from ..resolvents.prepared import Pair, Prepared, Term, pieces_of
 from ..spaces.layout import Layout
 from ..spaces.names import Named, check_known
 from ..spaces.points import as_start
 
+# (x, the pairs of one list of terms) ↦ the pairs of another list with the same sum.
+PairMap: TypeAlias = Callable[[Array, list[Pair]], list[Pair]]
+
+
+def unchanged(x: Array, pairs: list[Pair]) -> list[Pair]:
+    """Return the pairs of a reformulation that keeps each term's graph."""
+    return pairs
+
 
 class Solution(NamedTuple):
-    """A point and, if they are known, a pair for each term; None for an affine term."""
+    """A point, and a pair for each term; none if only the point is wanted."""
 
     x: Array
-    pairs: list[Any] | None = None
+    pairs: list[Pair] = []  # noqa: RUF012, it is never changed
+
+
+class Parent(NamedTuple):
+    """The problem that another was made from, and the ways between their solutions."""
+
+    problem: Problem
+    restore: Callable[[Solution], Solution]
+    lower: PairMap | None = None  # only the steps that lead to the standard form have it
 
 
 @dataclass(frozen=True)
@@ -39,35 +56,43 @@ class Problem:
     x: Array
     weight: float
     cache: Cache  # for set-up that serves the next point too
-    parent: tuple[Problem, Callable[[Solution], Solution]] | None = None
+    parent: Parent | None = None
     members: Sum | None = None  # as the user gave them, until the problem is reformulated
     units: Array | None = None  # of the unknowns, once the maps have been looked at
 
     def reformulated(self, restore: Callable[[Solution], Solution], **changes: Any) -> Problem:
         """Return an equivalent problem; `restore` takes its solution to that of this one."""
-        return replace(self, parent=(self, restore), members=None, **changes)
+        return replace(self, parent=Parent(self, restore), members=None, **changes)
 
     def with_terms(
-        self, terms: list[Term], pairs: Callable[..., list[Any]], **changes: Any
+        self, terms: list[Term], restore: PairMap, lower: PairMap | None = None, **changes: Any
     ) -> Problem:
-        """Return a problem in the same unknown; `pairs(x, new)` gives those of this one's terms."""
-        return self.reformulated(
-            lambda s: Solution(s.x, s.pairs and pairs(*s)), terms=terms, **changes
-        )
+        """Return a problem in the same unknown. `restore` takes its pairs back, `lower` forth."""
+        parent = Parent(self, lambda s: Solution(s.x, s.pairs and restore(*s)), lower)
+        return replace(self, terms=terms, parent=parent, members=None, **changes)
 
     def restored(self, solution: Solution, origin: Problem | None = None) -> Solution:
         """Take a solution back to an earlier problem; by default to the user's."""
         if self.parent is None or self is origin:
             return solution
-        return self.parent[0].restored(self.parent[1](solution), origin)
+        return self.parent.problem.restored(self.parent.restore(solution), origin)
+
+    def lowered(self, solution: Solution, origin: Problem) -> Solution:
+        """Take a solution of an earlier problem to this one."""
+        if self is origin:
+            return solution
+        assert self.parent is not None
+        assert self.parent.lower is not None
+        x, pairs = self.parent.problem.lowered(solution, origin)
+        return Solution(x, self.parent.lower(x, pairs))
 
     def in_double(self) -> Problem | None:
         """Return the user's problem in double precision, unless it is, or runs the user's code."""
-        layout, members = self.layout.double(), self.members
-        if layout is self.layout or members is None or holds_own_code(members.operators):
+        layout = self.layout.double()
+        if layout is self.layout or self.members is None or holds_own_code(self.members.operators):
             return None
-        terms, x = members.terms(layout), self.x.astype(layout.dtype)
-        return self.reformulated(lambda solution: solution, terms=terms, layout=layout, x=x)
+        terms = self.members.terms(layout)
+        return self.with_terms(terms, unchanged, layout=layout, x=self.x.astype(layout.dtype))
 
     @property
     def resolvents(self) -> list[Prepared]:
@@ -76,13 +101,8 @@ class Problem:
 
     @property
     def sets(self) -> list[Prepared]:
-        """The terms that are known to be closed convex sets."""
+        """Those of them that are known to be closed convex sets."""
         return [term for term in self.resolvents if term.is_set]
-
-    @property
-    def forward(self) -> list[ForwardTerm]:
-        """The terms that are only evaluated."""
-        return [term for term in self.terms if isinstance(term, ForwardTerm)]
 
     @property
     def composed(self) -> list[ComposedTerm]:
@@ -90,12 +110,22 @@ class Problem:
         return [term for term in self.terms if isinstance(term, ComposedTerm)]
 
     @property
-    def called(self) -> list[Prepared]:
-        """Every resolvent, also inside compositions."""
-        return self.resolvents + [term.B for term in self.composed]
+    def set_valued(self) -> list[SetValued]:
+        """The resolvents and the terms L*BL, in their order."""
+        return [term for term in self.terms if isinstance(term, Prepared | ComposedTerm)]
 
     @property
-    def pieces(self) -> list[Any]:
+    def forward(self) -> list[ForwardTerm]:
+        """The terms that are only evaluated."""
+        return [term for term in self.terms if isinstance(term, ForwardTerm)]
+
+    @property
+    def affine(self) -> list[AffineTerm]:
+        """The terms that are known by their linear maps and a constant."""
+        return [term for term in self.terms if isinstance(term, AffineTerm)]
+
+    @property
+    def pieces(self) -> list[Term]:
         """The pieces of all the terms."""
         return [piece for term in self.terms for piece in pieces_of(term)]
 
@@ -109,14 +139,15 @@ class Problem:
         """Whether a term is a product of operators on several blocks."""
         return any(term.blocks[1:] for term in self.terms)
 
-    def tolerance(self, rtol: float | None, called: list[Prepared]) -> Tolerance:
-        """Return the accuracy to ask for when the resolvents of `called` are evaluated."""
+    def tolerance(self, rtol: float | None, called: Sequence[Term] | None = None) -> Tolerance:
+        """Return the accuracy to ask for when these terms are called; by default, all."""
+        called = self.terms if called is None else called
         aim = default_rtol(self.x.dtype) if rtol is None else float(rtol)
         noise = epsilon(self.x.dtype) if called else EPS
-        for term in list[Any]([*called, *self.forward]):
+        for term in called:
             with blaming(term.label):
                 noise = max(noise, term.noise())
-        data = max([EPS, *(term.precision for term in self.called)])
+        data = max([EPS, *(term.precision for term in self.terms)])
         if not self.layout.is_serial:  # each rank knows only its own parts
             noise, data = map(self.layout.largest, (noise, data))
         return Tolerance(aim, SLACK * aim, self.layout.norm(self.x), noise, data)
@@ -146,7 +177,8 @@ class Sum:
     def terms(self, layout: Layout) -> list[Term]:
         """Prepare every operator, so that sizes are checked before any work."""
         return [
-            prepare(A, layout, name) for A, name in zip(self.operators, self.labels, strict=True)
+            prepare_term(A, layout, name)
+            for A, name in zip(self.operators, self.labels, strict=True)
         ]
 
     def problem(self, x0: Any, weight: float = 0.0, layout: Layout | None = None) -> Problem:

@@ -2,17 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from ..arguments import Array
 from ..numerics.cache import Cache
-from ..resolvents.prepared import AffineTerm, ComposedTerm, ForwardTerm, Prepared, rows
+from ..resolvents.mapped import SetValued, rows
+from ..resolvents.prepared import Prepared, Steepness, Step, Transformed
+from ..resolvents.transforms import in_metric
 from ..spaces.layout import Layout
-from .equilibrate import admitted, in_metric
+from .equilibrate import admitted
+from .pieces import in_pieces
 from .problem import Problem
+
+
+class Dilated(Transformed):
+    """y ↦ A(t·y). For a large t, a set is nearly its recession cone."""
+
+    def __init__(self, inner: Prepared, t: float) -> None:
+        super().__init__(inner)
+        self.t = t
+        self.is_set = inner.is_set
+        self.is_affine = False
+        if inner.bounds is not None:
+            lower, upper = (np.where(np.isinf(bound), bound, 0.0) for bound in inner.bounds)
+            self.bounds = (lower, upper)
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        return self.inner.resolve(self.t * x, self.t * step) / self.t
+
+    def steepness(self) -> Steepness:
+        return Steepness()
 
 
 def from_afar(problem: Problem, balanced: Layout, d: Array, far: float) -> Problem:
@@ -21,36 +40,28 @@ def from_afar(problem: Problem, balanced: Layout, d: Array, far: float) -> Probl
     A set becomes its recession cone, and a quadratic a linear term on the kernel of its matrix. A
     forward term is taken to be what it is far out along d.
     """
-    layout, constant, kept = problem.layout, np.zeros_like(d).ravel(), list[Any]()
-    for piece in problem.pieces:
-        if isinstance(piece, AffineTerm):
-            constant += piece.c
-            for A in filter(None, [piece.S, piece.A]):
-                zero = np.zeros(A.forward(d.ravel()).size)
-                kept.append(rows(A, zero, zero, layout))
-        elif isinstance(piece, ForwardTerm):
-            constant += layout.apply_metric(piece.apply((far * d).astype(layout.dtype))).ravel()
-        else:
-            kept.append(piece)
-    X, factors = layout, None
+    problem = in_pieces(problem)
+    layout = problem.layout
+    constant = np.zeros_like(d).ravel()
+    kept: list[SetValued] = []
+    for affine in problem.affine:
+        constant += affine.c
+        for A in affine.maps:
+            zero = np.zeros(A.forward(d.ravel()).size)
+            kept.append(rows(A, zero, zero, layout))
+    for forward in problem.forward:
+        constant += layout.apply_metric(forward.apply((far * d).astype(layout.dtype))).ravel()
+    kept += problem.set_valued
+
+    X = layout
+    factors = None
     if layout.weights is not None and balanced.weights is not None:
-        direct = [A for A in kept if isinstance(A, Prepared)]
-        squares = admitted(layout.weights / balanced.weights, direct, layout)
-        X = layout.reweighted(factors := 1 / squares.reshape(d.shape))
+        squares = admitted(layout.weights / balanced.weights, problem.resolvents, layout)
+        factors = 1 / squares.reshape(d.shape)
+        X = layout.reweighted(factors)
     center = -X.solve_metric(constant).reshape(d.shape)
     t = far / min(balanced.norm(center) or 1.0, 1.0)
-
-    def shrunk(A: Prepared) -> Prepared:
-        bounds: Any = A.bounds and tuple(np.where(np.isinf(b), b, 0.0) for b in A.bounds)
-        return Prepared(
-            lambda y, step: A.resolve(t * y, t * step) / t, A.is_set, A.is_entrywise,
-            bounds=bounds, groups=A.groups, is_coarse=A.is_coarse, noise=A.noise, label=A.label,
-        )  # fmt: skip
-
     terms = [
-        in_metric(replace(A, B=shrunk(A.B)), X, None)
-        if isinstance(A, ComposedTerm)
-        else in_metric(shrunk(A), X, factors)
-        for A in kept
+        in_metric(A.with_inner(Dilated(A.B, t)), X, factors if A.B is A else None) for A in kept
     ]
     return Problem(terms, X, center.astype(layout.dtype), 1.0, Cache())

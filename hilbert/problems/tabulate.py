@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,33 +10,32 @@ import scipy.sparse as sp
 from ..linear import maps
 from ..linear.maps import LinearMap
 from ..numerics import matrices
-from .problem import Problem
+from ..resolvents.mapped import AffineTerm, ComposedTerm
+from ..resolvents.prepared import Term
+from .problem import Problem, unchanged
 
 
-def _maps(term: Any) -> dict[str, LinearMap]:
-    """Return the maps that a term holds, by the names of its fields."""
-    return {name: A for name in ("S", "A", "L") if (A := getattr(term, name, None))}
+def is_stored(term: Term) -> bool:
+    """Tell whether all the maps of a term are matrices."""
+    return all(A.is_stored for A in term.maps)
 
 
-def is_stored(term: Any) -> bool:
-    """Tell whether all the maps of an affine or composed term are matrices."""
-    return all(A.clinear and A.matrix() is not None for A in _maps(term).values())
-
-
-def may_be_stored(term: Any) -> bool:
+def may_be_stored(term: Term) -> bool:
     """Tell whether each map of a term is a matrix, or small enough to become one."""
-    held = _maps(term).values()
-    return all(A.clinear and (A.matrix() is not None or _is_small(A)) for A in held)
+    return all(A.is_stored or _is_small(A) for A in term.maps)
 
 
 def tabulated(problem: Problem) -> Problem:
     """Store each small map."""
-    terms = []
-    for term in problem.terms:
-        small = {k: A for k, A in _maps(term).items() if A.matrix() is None and _is_small(A)}
-        changes: dict[str, Any] = {name: _stored(A) for name, A in small.items()}
-        terms.append(replace(term, **changes) if changes else term)
-    return problem.with_terms(terms, lambda x, pairs: pairs)
+
+    def stored(term: Term) -> Term:
+        if isinstance(term, AffineTerm):
+            return replace(term, S=term.S and _stored(term.S), A=term.A and _stored(term.A))
+        return replace(term, L=_stored(term.L)) if isinstance(term, ComposedTerm) else term
+
+    if not problem.layout.is_serial:
+        return problem
+    return problem.with_terms(list(map(stored, problem.terms)), unchanged, unchanged)
 
 
 def _is_small(A: LinearMap) -> bool:
@@ -45,6 +43,8 @@ def _is_small(A: LinearMap) -> bool:
 
 
 def _stored(A: LinearMap) -> LinearMap:
+    if A.is_stored or not _is_small(A):
+        return A
     matrix = np.column_stack([A.forward(unit) for unit in np.eye(A.shape[1])])
     is_sparse = 4 * np.count_nonzero(matrix) < matrix.size
     return maps.stored(sp.csr_array(matrix) if is_sparse else matrix, A.domain, A.codomain)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, describe
+from ..errors import blaming
 from ..numerics.foreign import is_operator
 from ..objects import recipe_of
 from ..spaces.base import EUCLIDEAN, Space
@@ -19,8 +20,8 @@ from ..spaces.names import Named, as_space, united
 from . import proximal
 from .approximate import approximate, is_iterative
 from .base import Builtin, BuiltinSet, Definition, Entry, Projector, Resolvent, runs_own_code
-from .guards import blaming, guarded
-from .prepared import Prepared
+from .guards import guarded
+from .prepared import Called, Prepared
 
 _STEP_NAMES = frozenset({"step", "step_size", "stepsize", "s", "t", "tau", "gamma", "lam", "sigma"})
 
@@ -51,9 +52,8 @@ class _Proximal(Builtin):
             layout = Layout(layout.space, layout.shape, layout.dtype)
             if is_iterative(operator):
                 return approximate(operator, layout)
-            return Prepared(
-                guarded(proximal.adapted(operator, operator.prox, layout.shape), layout)
-            )
+            prox = proximal.adapted(operator, operator.prox, layout.shape)
+            return Called(guarded(prox, layout), layout)
 
         super().__init__(partial(asresolvent, operator), None, Definition(prepare))
 

@@ -11,9 +11,9 @@ import numpy as np
 from ..arguments import Array
 from ..numerics.vectors import epsilon
 from ..spaces.layout import Layout
-from .audit import Audit
+from .audit import Audited
 from .guards import guarded
-from .prepared import Prepared
+from .prepared import Called, Prepared, Step
 from .proximal import PROJECTIONS, adapted, is_indicator, is_theirs, kinds, members
 
 _ITERATIVE = (
@@ -44,7 +44,8 @@ def approximate(operator: Any, layout: Layout) -> Prepared:
     tight = epsilon(layout.dtype) ** _TIGHT
     resolve = guarded(adapted(operator, _Copy(operator, tight, 1).prox, layout.shape), layout)
 
-    def measure(x: Array, y: Array, step: float) -> float:
+    def measure(x: Array, y: Array, used: Step) -> float:
+        step = float(used)
         longer = adapted(operator, _Copy(operator, tight, _LONGER).prox, layout.shape)
         # By the resolvent identity both give y, and so do the sets of an intersection.
         images = [longer(x.copy(), step), longer((x + y) / 2, step / 2)]
@@ -52,8 +53,7 @@ def approximate(operator: Any, layout: Layout) -> Prepared:
             images.append(adapted(operator, _Copy(C, tight, 1).prox, layout.shape)(y.copy(), 1.0))
         return max(layout.norm(image - y) for image in images) / (layout.norm(x) or 1.0)
 
-    audit = Audit(resolve, measure, tight)
-    return Prepared(audit.resolve, noise=audit.noise)
+    return Audited(Called(resolve, layout), measure, tight)
 
 
 def _intersected(operator: Any) -> list[Any]:

@@ -2,50 +2,37 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from typing import Any
-
-import numpy as np
 
 from ..arguments import Array
-from .prepared import ResolventMap
-
-# The certificate makes fewer calls than this at any one step.
-_RUN = 5
+from .prepared import Prepared, Step, Wrapper
 
 
-class Audit:
-    """Passes calls through, and keeps one for `measure(x, y, step)` to judge.
-
-    It is the latest in a run of calls with one step, and so no probe of the certificate's.
-    """
+class Audited(Wrapper):
+    """Keeps the latest full-accuracy call y = J(x), for `measure(x, y, step)` to judge."""
 
     def __init__(
-        self,
-        resolve: ResolventMap,
-        measure: Callable[[Array, Array, float], float],
-        least: float,
-        is_probed: bool = True,
+        self, inner: Prepared, measure: Callable[[Array, Array, Step], float], least: float
     ) -> None:
-        self._resolve, self._measure, self._least = resolve, measure, least
-        self._step, self._calls, self._most = math.nan, 0, 0
-        self._run = _RUN if is_probed else 1
-        self._sample: tuple[Array, Array, float] | None = None
+        super().__init__(inner)
+        self._measure = measure
+        self._least = least
+        self._sample: tuple[Array, Array, Step] | None = None
         self._error = 0.0
 
-    def resolve(self, x: Array, step: Any) -> Array:
-        """Return J(x)."""
-        size, argument = float(np.max(step, initial=0.0)), x.copy()
-        self._step, self._calls = size, 1 + self._calls * (size == self._step)
-        y = self._resolve(x, step)
-        if self._calls >= self._most:
-            self._most = min(self._calls, self._run)
+    def resolve(self, x: Array, step: Step) -> Array:
+        argument = x.copy()
+        y = self.inner.resolve(x, step)
+        if not any(state.error for state in self.inner_solves()):
             self._sample = (argument, y.copy(), step)
         return y
 
+    def project_stack(self, X: Array) -> Array:
+        return Prepared.project_stack(self, X)
+
     def noise(self) -> float:
-        """Return the relative error of a call, as far as it is known by now."""
+        """Return the largest relative error of the calls that were measured so far."""
         if (sample := self._sample) is not None:
-            self._sample, self._error = None, self._measure(*sample)
+            self._sample = None
+            self._error = max(self._error, self._measure(*sample))
         return max(self._error, self._least)

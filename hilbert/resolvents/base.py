@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arguments import Array, describe, positive
+from ..errors import blaming
 from ..indexes import Index, attach, attached, check, indexes
 from ..objects import Constructed, cache_of, construct, insides_of, owner, recipe_of, still_holds
 from ..spaces.base import EUCLIDEAN, Space
@@ -20,8 +21,8 @@ from ..spaces.names import Named, acted_on, as_space, check_known
 from ..spaces.points import Field, as_point, complex_blocks
 from .blocks import placed
 from .derivative import Linearization
-from .guards import affine_set, blaming, by_levels, derivative_of, guarded, named
-from .prepared import Prepared, each_entry
+from .guards import DeclaredAffine, Entrywise, WithDerivative, guarded
+from .prepared import Called, Prepared, Term, Wrapper
 
 Method = TypeVar("Method")
 
@@ -117,7 +118,7 @@ class Projector(Resolvent):
 class Definition:
     """The insides of an entry of the catalogue."""
 
-    prepare: Callable[[Layout], Any]  # checks that the layout fits, and returns a term for it
+    prepare: Callable[[Any], Term]  # checks that a layout fits, and returns a term for it
     shape: tuple[int, ...] | None = None  # of its points, where it knows that
     is_complex: Field = False  # whether it makes real points complex
     distributes: bool = False  # whether it asks the layout for all that spans several entries
@@ -175,7 +176,9 @@ def _at_point(operator: Builtin, x: Any) -> tuple[Prepared, Array, Layout]:
     is_complex = definition_of(operator).is_complex
     point, layout = as_point(x, "x", operator.space, is_complex, movable=True)
     build = partial(_on_its_blocks, _as_defined, operator, layout)
-    return cache_of(operator).get("prepared", build, (layout.key, layout.dtype)), point, layout
+    prepared = cache_of(operator).get("prepared", build, (layout.key, layout.dtype))
+    assert isinstance(prepared, Prepared)
+    return prepared, point, layout
 
 
 def _has_own_derivative(operator: Any) -> bool:
@@ -197,7 +200,7 @@ class BuiltinSet(Builtin, Projector):
         return self.project(x)
 
 
-_UNKNOWN = Definition(lambda layout: None)
+_UNKNOWN = Definition(Prepared)
 _CATALOGUE_METHODS: list[Any] = [Builtin.resolve, BuiltinSet.resolve, BuiltinSet.project]
 
 
@@ -235,16 +238,20 @@ def promises(operator: object, hook: str) -> bool:
     return getattr(operator, hook, False) in (True,) and still_holds(operator, hook, *_METHODS)
 
 
-def prepare(operator: Any, layout: Layout, label: str = "") -> Any:
+def prepare_term(operator: object, layout: Layout, label: str = "") -> Term:
     """Return the term for any entry of a solver's list. Its errors start with `label`."""
     with blaming(label):
-        term = _on_its_blocks(_with_hooks, operator, layout)
-    if isinstance(term, Prepared):
-        return named(term, label, operator=operator)
-    return replace(term, label=label)
+        return _on_its_blocks(_with_hooks, operator, layout).labelled(label)
 
 
-def _on_its_blocks(make: Callable[[Any, Layout], Any], operator: Any, layout: Layout) -> Any:
+def prepare(operator: Resolvent, layout: Layout, label: str = "") -> Prepared:
+    """Do `prepare_term` for an operator that has a resolvent."""
+    term = prepare_term(operator, layout, label)
+    assert isinstance(term, Prepared)
+    return term
+
+
+def _on_its_blocks(make: Callable[[Any, Layout], Term], operator: Any, layout: Layout) -> Term:
     """Check an operator's space, and make its term for the unknowns that it names."""
     space = operator.space
     if not isinstance(space, Named) or not isinstance(layout, NamedLayout):
@@ -266,21 +273,26 @@ def _on_its_blocks(make: Callable[[Any, Layout], Any], operator: Any, layout: La
     return placed(make(operator, place.block), place)
 
 
-def _with_hooks(operator: Any, layout: Layout) -> Any:
+def _with_hooks(operator: Any, layout: Layout) -> Term:
+    """Prepare an operator, and add what its class and its attributes declare."""
     own = runs_own_code(operator)
     term = _as_written(operator, layout) if own else _as_defined(operator, layout)
     if not isinstance(term, Prepared):
         return term
     projects = isinstance(operator, Projector)
-    if projects and not term.is_flat and term.parts is None and promises(operator, "is_affine"):
-        term = affine_set(term.resolve, layout)
-    entrywise = promises(operator, "is_entrywise")
+    if projects and not (term.is_flat or term.is_intersection) and promises(operator, "is_affine"):
+        term = DeclaredAffine(term)
     if own and _has_own_derivative(operator) and not isinstance(layout, NamedLayout):
-        term = replace(term, derivative=derivative_of(operator.linearize, layout, entrywise))
-    return replace(term, is_set=projects, is_entrywise=entrywise, operator=operator)
+        term = WithDerivative(term, operator.linearize)
+    elif term.operator is not None:  # it is the record of another operator, which keeps it
+        term = Wrapper(term)
+    term.is_set = projects
+    term.is_entrywise = promises(operator, "is_entrywise")
+    term.operator = operator
+    return term
 
 
-def _as_defined(operator: Any, layout: Layout) -> Any:
+def _as_defined(operator: Any, layout: Layout) -> Term:
     definition = definition_of(operator)
     if not definition.distributes:
         layout.require_serial()
@@ -304,11 +316,9 @@ def _as_written(operator: Resolvent, layout: Layout) -> Prepared:
     # The catalogue's own methods refuse the empty part of a rank, unless they see all the ranks.
     is_idle = isinstance(operator, Entry) and operator.space != layout.space and 0 in layout.shape
     resolve = guarded((lambda x, step: x) if is_idle else operator.resolve, layout)
-    if not promises(operator, "is_entrywise") or layout.weights is None:
-        return Prepared(resolve)
-    if isinstance(operator, Projector):
-        return Prepared(lambda x, step: resolve(x, 1.0), groups=each_entry(layout))
-    return Prepared(by_levels(resolve, layout), groups=each_entry(layout), is_coarse=True)
+    if promises(operator, "is_entrywise") and layout.weights is not None:
+        return Entrywise(resolve, layout, isinstance(operator, Projector))
+    return Called(resolve, layout)
 
 
 def diagonal_weights(layout: Layout, name: str, why: str) -> Array | None:
@@ -339,7 +349,7 @@ def checked_axis(layout: Layout, axis: int) -> tuple[int, ...]:
     return tuple(shape)
 
 
-def group_labels(layout: Layout, axis: int) -> Callable[[], Array]:
+def group_labels(layout: Layout, axis: int) -> Array:
     """Return the `groups` of an operator that acts on each vector along an axis."""
     shape = checked_axis(layout, axis)
-    return lambda: np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), layout.shape)
+    return np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), layout.shape)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,8 +10,6 @@ import numpy as np
 
 from ..arguments import Array, count, positive
 from ..indexes import Index, attached, indexes
-from ..linear.maps import combination, metric
-from ..numerics.vectors import double
 from ..spaces.base import Space
 from ..spaces.blocks import Place
 from ..spaces.layout import Layout, as_parameter
@@ -31,9 +28,9 @@ from .base import (
     prepare,
     promises,
 )
-from .blocks import blockwise, placed
-from .derivative import Derivative
-from .prepared import AffineTerm, Block, Prepared, ResolventMap, Steepness, Term, pieces_of
+from .blocks import product_of
+from .prepared import Block, Called, Prepared, Term, Wrapper
+from .transforms import Inverse, PlusConstant, PlusIdentity, Translated, scaled
 
 
 class _Derived(Builtin):
@@ -60,56 +57,28 @@ def derived(
 
 
 def _changed(
-    maker: Any, rule: Callable[..., Prepared], operator: Any, *numbers: Any, **arrays: Any
+    maker: Any, rule: Callable[..., Term], operator: Any, *numbers: Any, **arrays: Any
 ) -> Resolvent:
     """Return the operator that `rule` makes from the record of another."""
     operator = asresolvent(operator)
     inner, found = definition_of(operator), attached(operator) + indexes(**arrays)
     arguments = [*numbers, *(as_parameter(value, name) for name, value in arrays.items())]
     definition = Definition(
-        lambda layout: rule(prepare(operator, layout), layout, *arguments),
+        lambda layout: rule(prepare(operator, layout), *arguments),
         inner.shape,
         inner.is_complex or any(map(np.iscomplexobj, arguments)),
         distributes=True,
     )
-    sets = rule is flat.translated and isinstance(operator, Projector)
+    sets = rule is Translated and isinstance(operator, Projector)
     recipe = partial(maker, operator, *arguments)
     return derived(recipe, operator.space, definition, [operator], sets, found)
-
-
-def _like(
-    A: Prepared, resolve: ResolventMap, derivative: Any, steepness: Any, pieces: Any = None
-) -> Prepared:
-    """Return a record as accurate as A's, whose steepness is a function of A's."""
-    return Prepared(
-        resolve, is_entrywise=A.is_entrywise, is_affine=A.is_affine, noise=A.noise, label=A.label,
-        groups=A.groups, is_coarse=A.is_coarse, is_nested=A.is_nested and pieces is not None,
-        pieces=pieces, inner=A.inner, derivative=derivative,
-        steepness=lambda: Steepness(*steepness(*A.steepness())),
-    )  # fmt: skip
 
 
 def scale(operator: Any, factor: float) -> Resolvent:
     """Return factor·A, for factor > 0. Its resolvent at step s is that of A at step factor·s."""
     operator, factor = asresolvent(operator), positive(factor, "factor")
     return (
-        operator if isinstance(operator, Projector) else _changed(scale, _times, operator, factor)
-    )
-
-
-def _times(A: Any, layout: Layout, c: float) -> Any:
-    if A.is_set:
-        return A
-    if isinstance(A, AffineTerm):
-        S, rows = A.S and combination([c], [A.S]), A.A and combination([c**0.5], [A.A])
-        return replace(A, c=c * A.c, S=S, A=rows)
-    pieces = A.pieces and (lambda: [_times(piece, layout, c) for piece in A.pieces()])
-    return _like(
-        A,
-        lambda x, step: A.resolve(x, step * c),
-        lambda x, step: A.derivative(x, step * c),
-        lambda curvature, slope: (c * curvature, c * slope),
-        pieces,
+        operator if isinstance(operator, Projector) else _changed(scale, scaled, operator, factor)
     )
 
 
@@ -117,7 +86,7 @@ def translate(operator: Any, v: Any) -> Resolvent:
     """Return x ↦ A(x − v), with resolvent x ↦ v + J(x − v). A set C becomes v + C."""
     if isinstance(operator, flat.Flat):
         return operator.translate(v)
-    return _changed(translate, flat.translated, operator, v=v)
+    return _changed(translate, Translated, operator, v=v)
 
 
 def add_identity(operator: Any, weight: float, center: Any = 0.0) -> Resolvent:
@@ -126,63 +95,12 @@ def add_identity(operator: Any, weight: float, center: Any = 0.0) -> Resolvent:
     Its resolvent at step s is x ↦ J_{s/(1 + sw)}((x + sw·center)/(1 + sw)).
     """
     weight = positive(weight, "weight", or_zero=True)
-    return _changed(add_identity, plus_identity, operator, weight, center=center)
-
-
-def plus_identity(A: Prepared, layout: Layout, weight: float, center: Array) -> Prepared:
-    """Return the record of x ↦ Ax + weight·(x − center)."""
-    center = layout.fit(center.astype(layout.dtype, copy=False), "center")
-
-    def arguments(x: Array, step: Any) -> tuple[Array, Any]:
-        share = step * weight
-        x += share * center
-        x *= 1 / (1 + share)
-        return x, step / (1 + share)
-
-    def resolve(x: Array, step: Any) -> Array:
-        return A.resolve(*arguments(x, step))
-
-    def derivative(x: Array, step: Any) -> Derivative | None:
-        J = A.derivative(*arguments(x, step))
-        return J and J.scaled(1.0, 1 / (1 + step * weight))
-
-    def pieces() -> list[Term]:
-        return [*pieces_of(A), distance(layout, weight, center)]
-
-    shown = pieces if layout.has_metric else None
-    return _like(
-        A, resolve, derivative, lambda curvature, slope: (curvature + weight, slope), shown
-    )
-
-
-def distance(layout: Layout, weight: float, center: Array) -> AffineTerm:
-    """Return the term x ↦ weight·(x − center)."""
-    S = combination([weight], [metric(layout)])
-    return AffineTerm(-S.forward(double(np.broadcast_to(center, layout.shape)).flatten()), S)
+    return _changed(add_identity, PlusIdentity, operator, weight, center=center)
 
 
 def add_constant(operator: Any, c: Any) -> Resolvent:
     """Return x ↦ Ax + c, which adds ⟨c, x⟩ to a function. Its resolvent is x ↦ J_s(x − sc)."""
-    return _changed(add_constant, _plus_constant, operator, c=c)
-
-
-def _plus_constant(A: Prepared, layout: Layout, c: Array) -> Prepared:
-    c = np.broadcast_to(layout.fit(c.astype(layout.dtype), "c"), layout.shape)
-
-    def resolve(x: Array, step: Any) -> Array:
-        x -= step * c
-        return A.resolve(x, step)
-
-    def derivative(x: Array, step: Any) -> Derivative | None:
-        return A.derivative((x - step * c).astype(x.dtype), step)
-
-    def pieces() -> list[Term]:
-        return [*pieces_of(A), AffineTerm(layout.apply_metric(double(c)).flatten())]
-
-    shown = pieces if layout.has_metric else None
-    return _like(
-        A, resolve, derivative, lambda curvature, slope: (curvature, slope + layout.norm(c)), shown
-    )
+    return _changed(add_constant, PlusConstant, operator, c=c)
 
 
 def inverse(operator: Any) -> Resolvent:
@@ -195,21 +113,7 @@ def inverse(operator: Any) -> Resolvent:
     >>> hb.calculus.inverse(hb.L1(1)).resolve([3, 0.5])
     array([1. , 0.5])
     """
-    return _changed(inverse, _inverted, operator)
-
-
-def _inverted(A: Prepared, layout: Layout) -> Prepared:
-    def resolve(x: Array, step: Any) -> Array:
-        x -= step * A.resolve((x / step).astype(x.dtype, copy=False), 1 / step)
-        return x
-
-    def derivative(x: Array, step: Any) -> Derivative | None:
-        J = A.derivative((x / step).astype(x.dtype, copy=False), 1 / step)
-        return J and J.scaled(step, 1 / step).complement()
-
-    return _like(
-        A, resolve, derivative, lambda curvature, slope: (curvature and 1 / curvature, 0.0)
-    )
+    return _changed(inverse, Inverse, operator)
 
 
 def reflection(operator: Any) -> Callable[..., Array]:
@@ -223,8 +127,8 @@ def reflection(operator: Any) -> Callable[..., Array]:
 def reflected(operator: Any) -> Resolvent:
     """Return an object whose `resolve` is 2J − Id."""
 
-    def rule(A: Prepared, layout: Layout) -> Prepared:
-        return Prepared(lambda x, step: 2 * A.resolve(x.copy(), step) - x)
+    def rule(A: Prepared) -> Prepared:
+        return Called(lambda x, step: 2 * A.resolve(x.copy(), step) - x, A.layout)
 
     return _changed(reflected, rule, operator)
 
@@ -268,7 +172,7 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
             )
             parts.append(Block(prepare(A, place.block, name), place))
             first += x.size
-        return blockwise(parts) if parts[1:] else placed(*parts[0])
+        return product_of(parts)
 
     definition = Definition(prepared, None, field_of(blocks))
     sets = all(isinstance(block, Projector) for block in blocks)
@@ -279,6 +183,6 @@ def as_operator(term: Prepared, space: Space) -> Resolvent:
     """Return a `Resolvent` for a record, as the constructor of a scheme needs."""
     if isinstance(term.operator, Resolvent) and term.operator.space == space:
         return term.operator
-    definition = Definition(lambda layout: replace(term, label=""), distributes=True)
+    definition = Definition(lambda layout: Wrapper(term), distributes=True)
     kind = _DerivedSet if term.is_set else _Derived
     return kind(partial(asresolvent, term.label), space, definition)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,9 @@ from ..arguments import Array, count
 from ..numerics.vectors import double
 from ..spaces.base import Space
 from ..spaces.layout import Layout
-from .base import BuiltinSet, Definition, diagonal_weights, group_labels, real_only
+from .base import BuiltinSet, Definition, checked_axis, diagonal_weights, group_labels, real_only
 from .derivative import Derivative, of_groups
-from .prepared import Prepared, at_once
+from .prepared import Prepared, Step
 
 
 class SecondOrderCone(BuiltinSet):
@@ -37,39 +36,52 @@ class SecondOrderCone(BuiltinSet):
 
     def __init__(self, axis: int = 0, *, space: Space | None = None) -> None:
         axis = count(axis, "axis", -64)
-        definition = Definition(partial(_second_order_cone, axis))
+        definition = Definition(partial(PreparedCone, axis))
         super().__init__(partial(SecondOrderCone, axis, space=space), space, definition)
 
 
-def _second_order_cone(axis: int, layout: Layout) -> Prepared:
-    real_only(layout, "SecondOrderCone")
-    why, labels = "its formula is the projection in no other", group_labels(layout, axis)
-    axis = axis % len(layout.shape) - len(layout.shape)
-    weights = diagonal_weights(layout, "SecondOrderCone", why)
-    if weights is not None and np.ptp(weights, axis).any():
-        raise ValueError(f"SecondOrderCone needs equal weights of the space within a cone: {why}")
+class PreparedCone(Prepared):
+    """Second-order cones along an axis, which counts from the last so that stacks work too."""
 
-    def parts(x: Array) -> tuple[Array, Array, Array]:
-        """Return x with the cones' axis first, r, and the factor on x[1:]."""
-        x = np.moveaxis(x, axis, 0)
+    is_set = is_vectorised = takes_array_step = has_stored_derivative = True
+
+    def __init__(self, axis: int, layout: Layout) -> None:
+        super().__init__(layout)
+        real_only(layout, "SecondOrderCone")
+        checked_axis(layout, axis)
+        self.axis = axis % len(layout.shape) - len(layout.shape)
+        why = "its formula is the projection in no other"
+        weights = diagonal_weights(layout, "SecondOrderCone", why)
+        if weights is not None and np.ptp(weights, axis).any():
+            raise ValueError(
+                f"SecondOrderCone needs equal weights of the space within a cone: {why}"
+            )
+
+    def _polar(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return x with the cones' axis first, r = ‖x[1:]‖, and the factor on x[1:]."""
+        x = np.moveaxis(x, self.axis, 0)
         r = np.hypot.reduce(double(x[1:]), axis=0, keepdims=True, initial=0.0)
         cut = r > np.abs(x[:1])
         return x, r, np.where(cut, (1 + x[:1] / np.where(cut, r, 1)) / 2, x[:1] > 0)
 
-    def project(x: Array, step: Any) -> Array:
-        view, r, factor = parts(x)
+    def resolve(self, x: Array, step: Step) -> Array:
+        view, r, factor = self._polar(x)
         view[:1] = np.maximum(view[:1], r)
         view *= factor
         return x
 
-    def derivative(x: Array, step: Any) -> Derivative:
+    def derivative(self, x: Array, step: Step) -> Derivative:
         """It keeps the ray p of the boundary, removes its normal q, and scales the rest."""
-        view, r, factor = parts(double(x))
+        view, r, factor = self._polar(double(x))
         cut = (factor > 0) & (factor < 1)
         p = cut * np.concatenate([np.ones_like(r), view[1:] / np.where(cut, r, 1)]) / 2**0.5
         q = np.concatenate([p[:1], -p[1:]])
         arrays = np.broadcast_to(factor, view.shape), (1 - factor) * p, p, -factor * q, q
-        diagonal, *vectors = (np.moveaxis(a, 0, axis) for a in arrays)
-        return of_groups(diagonal, list(zip(vectors[::2], vectors[1::2], strict=True)), axis)
+        diagonal, *vectors = (np.moveaxis(a, 0, self.axis) for a in arrays)
+        return of_groups(diagonal, list(zip(vectors[::2], vectors[1::2], strict=True)), self.axis)
 
-    return Prepared(project, groups=labels, derivative=derivative, each=at_once(project))
+    def project_stack(self, X: Array) -> Array:
+        return self.resolve(X, 1.0)
+
+    def groups(self) -> Array:
+        return group_labels(self.layout, self.axis)

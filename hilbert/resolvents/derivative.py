@@ -42,6 +42,11 @@ class Derivative:
             image = image + u * dot(v, d)
         return image if self.free is None else image + self.free(d)
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the diagonal is all that there is."""
+        return self.matrix is None and self.free is None and not self.low_rank
+
     def scaled(self, rows: Any, columns: Any = 1.0) -> Derivative:
         """Return diag(rows)·J′·diag(columns), for numbers or arrays."""
         rows, columns = (np.ravel(a) if np.ndim(a) else a for a in (rows, columns))

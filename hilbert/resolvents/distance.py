@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ from ..spaces.layout import Layout, as_parameter, is_euclidean
 from .base import Builtin, Definition, prepare, runs_own_code
 from .derivative import Derivative
 from .linear import Quadratic
+from .mapped import AffineTerm
 from .norms import checked_weight
-from .prepared import AffineTerm, Prepared, Steepness, each_entry
+from .prepared import Prepared, Steepness, Step, Term
 
 
 class SquaredDistance(Builtin):
@@ -55,36 +56,51 @@ class SquaredDistance(Builtin):
 
 
 def _squared_distance(center: Array, weight: Array, layout: Layout) -> Prepared:
-    center, weight = double(layout.fit(center, "center")), double(layout.fit(weight, "weight"))
-    diagonal, weighted = (
-        np.broadcast_to(a, layout.shape).flatten() for a in (weight, weight * center)
-    )
-    if layout.weights is None:
-        layout.require_serial()
-        general = prepare(
-            Quadratic(matrices.diagonal(diagonal), -weighted, space=layout.space), layout
-        )
-        return replace(general, operator=None)
-    rates = weight if layout.is_euclidean else weight / layout.weights.reshape(layout.shape)
+    center = double(layout.fit(center, "center"))
+    weight = double(layout.fit(weight, "weight"))
+    if layout.weights is not None:
+        return PreparedDistance(center, weight, layout)
+    layout.require_serial()
+    P = matrices.diagonal(_flat(weight, layout))
+    return prepare(Quadratic(P, -_flat(weight * center, layout), space=layout.space), layout)
 
-    def resolve(x: Array, step: Any) -> Array:
-        share = step * rates
-        x += share * center
+
+def _flat(values: Array, layout: Layout) -> Array:
+    return np.broadcast_to(values, layout.shape).flatten()
+
+
+class PreparedDistance(Prepared):
+    """x ↦ rates·(x − center), where the rates are the weights over those of a diagonal metric."""
+
+    is_affine = takes_array_step = has_pieces = has_stored_derivative = True
+
+    def __init__(self, center: Array, weight: Array, layout: Layout) -> None:
+        super().__init__(layout)
+        assert layout.weights is not None
+        self.center = center
+        self.weight = weight
+        self.rates = weight
+        if not layout.is_euclidean:
+            self.rates = weight / layout.weights.reshape(layout.shape)
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        share = step * self.rates
+        x += share * self.center
         x /= 1 + share
         return x
 
-    def derivative(x: Array, step: Any) -> Derivative:
-        return Derivative(np.broadcast_to(1 / (1 + step * rates), layout.shape).ravel())
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        return Derivative(_flat(1 / (1 + step * self.rates), self.layout))
 
-    def pieces() -> list[AffineTerm]:
-        times = partial(np.multiply, diagonal)
-        matrix = matrices.diagonal(diagonal) if layout.is_serial else None
-        S = replace(maps.metric(layout), forward=times, backward=times, matrix=lambda: matrix)
-        return [AffineTerm(-weighted, S)]
+    def steepness(self) -> Steepness:
+        layout = self.layout
+        rates = np.broadcast_to(self.rates, layout.shape)
+        return Steepness(layout.total(rates.sum()) / layout.size, layout.norm(rates * self.center))
 
-    def steepness() -> Steepness:
-        spread = np.broadcast_to(rates, layout.shape)
-        return Steepness(layout.total(spread.sum()) / layout.size, layout.norm(spread * center))
-
-    known: dict[str, Any] = {"pieces": pieces, "derivative": derivative, "steepness": steepness}
-    return Prepared(resolve, is_affine=True, groups=each_entry(layout), **known)
+    def pieces(self) -> list[Term]:
+        layout = self.layout
+        entries = _flat(self.weight, layout)
+        times = partial(np.multiply, entries)
+        matrix = cache(lambda: matrices.diagonal(entries) if layout.is_serial else None)
+        S = replace(maps.metric(layout), forward=times, backward=times, matrix=matrix)
+        return [AffineTerm(layout, -_flat(self.weight * self.center, layout), S)]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import Array, as_array, count, positive
-from ..driver import finish
+from ..driver import run_to_end
 from ..indexes import matching_rows, rows_and_columns
-from ..linear.lsqr import Spectrum
+from ..krylov.lsqr import Spectrum
+from ..linear.dense import Direct
 from ..linear.maps import LinearMap, conjugate_transpose
 from ..linear.operator import adapt, adapt_blocks, as_map
 from ..linear.system import System
@@ -22,9 +24,12 @@ from ..progress import SLACK, Tolerance, default_rtol
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in, is_serial
 from .base import Definition
-from .flat import Flat, complemented
+from .derivative import Derivative
+from .flat import Flat
 from .inexact import InnerState
-from .prepared import EquationForm, Prepared, ResolventMap, Term, each_entry, rows, subspace
+from .mapped import rows
+from .prepared import EquationForm, Prepared, Step, Term, Wrapper
+from .transforms import OrthogonalComplement
 
 # Tight enough for an outer solve to reach its own tolerance through these.
 _INNER_RTOL, _INNER_ITERATIONS = 1e-12, 20_000
@@ -51,81 +56,130 @@ class InnerSolve:
         return f"give this set {better}, a larger max_iterations= or a looser rtol="
 
 
-def solution_set(
-    equations: EquationForm,
-    layout: Layout,
-    precision: float,
-    options: InnerSolve,
-    state: InnerState | None = None,
-) -> Prepared:
-    """Return the record of {x : Ax = b}."""
-    (system, b), shape, dtype, rtol = equations, layout.shape, layout.dtype, options.rtol
-    limit = SLACK * max(default_rtol(dtype), rtol or 0.0)
-    aim = rtol or _INNER_RTOL * (default_rtol(dtype) / default_rtol(float))
-    data = max(precision, default_rtol(dtype) / 30)  # so that gaps below rtol do not count
+class SolutionSet(Prepared):
+    """The set {x : Ax = b}. With a `state`, a run may let its Krylov solves stop early."""
 
-    def projector(b: Array | None, state: InnerState | None = None) -> ResolventMap:
-        shortcut = None
+    is_set = is_flat = is_affine = is_vectorised = True
+    equations: EquationForm
 
-        def project(x: Array, step: float) -> Array:
-            if state is None or state.error is None or system.factor is not None:
-                return exact(x, x)
-            # The last correction is normal to the set, so adding it leaves the projection as it is.
-            warm = state.last if state.last and state.last[0] is system else None
-            y, spectrum = (double(x) + warm[1], warm[2]) if warm else (x, Spectrum())
-            error = state.error * layout.norm(x)
-            if not (warm and error and system.approach(y, b, error, spectrum)):
-                y = exact(y, x)
-            state.last = system, double(y) - x, spectrum
-            return y.astype(dtype, copy=False)
+    def __init__(
+        self,
+        equations: EquationForm,
+        layout: Layout,
+        precision: float,
+        options: InnerSolve,
+        state: InnerState | None = None,
+    ) -> None:
+        super().__init__(layout)
+        self.equations = equations
+        self.precision = precision
+        self.is_linear = equations.b is None
+        self.has_pieces = equations.system.is_stored
+        self._options = options
+        self._state = state
+        self._limit = SLACK * max(default_rtol(layout.dtype), options.rtol or 0.0)
+        self._by_factor: Direct | None = None
+        self._kernel: SolutionSet | None = None
 
-        def exact(x: Array, origin: Array) -> Array:
-            nonlocal shortcut
-            if shortcut is not None:
-                y, error, gap = shortcut(x.ravel())
-                if error <= limit and not gap:
-                    return y.reshape(shape).astype(dtype, copy=False)
-            tolerance = Tolerance(aim, limit, layout.norm(origin), data=data)
-            run = system.run(x, b, tolerance, options.max_iterations)
-            y = finish(run, x, options.max_iterations, partial(options.advice, system))
-            if shortcut is None and system.factor is not None:
-                shortcut = system.factor.projector(b)
-            return y.astype(dtype, copy=False)
+    def resolve(self, x: Array, step: Step) -> Array:
+        system, b = self.equations
+        state = self._state
+        if state is None or state.error is None or system.factor is not None:
+            return self._exact(x, x)
+        # The last correction is normal to the set, so adding it leaves the projection as it is.
+        warm = state.last if state.last and state.last[0] is system else None
+        y = double(x) + warm[1] if warm else x
+        spectrum = warm[2] if warm else Spectrum()
+        error = state.error * self.layout.norm(x)
+        if not (warm and error and system.approach(y, b, error, spectrum)):
+            y = self._exact(y, x)
+        state.last = system, double(y) - x, spectrum
+        return y.astype(self.layout.dtype, copy=False)
 
-        return project
+    def _exact(self, x: Array, origin: Array) -> Array:
+        """Project x, to an accuracy that is relative to the length of `origin`."""
+        system, b = self.equations
+        layout = self.layout
+        options = self._options
+        if self._by_factor is not None:
+            y, error, gap = self._by_factor(x.ravel())
+            if error <= self._limit and not gap:
+                return y.reshape(layout.shape).astype(layout.dtype, copy=False)
+        usual = default_rtol(layout.dtype)
+        aim = options.rtol or _INNER_RTOL * (usual / default_rtol(float))
+        data = max(self.precision, usual / 30)  # so that gaps below rtol do not count
+        tolerance = Tolerance(aim, self._limit, layout.norm(origin), data=data)
+        run = system.run(x, b, tolerance, options.max_iterations)
+        y = run_to_end(run, x, options.max_iterations, partial(options.advice, system))
+        if self._by_factor is None and system.factor is not None:
+            self._by_factor = system.factor.projector(b)
+        return y.astype(layout.dtype, copy=False)
 
-    def each(b: Array | None, X: Array) -> Array:
+    def parallel(self, x: Array, step: Step) -> Array:
+        if self.is_linear:
+            return self.resolve(x, step)
+        if self._kernel is None:
+            homogeneous = EquationForm(self.equations.system, None)
+            self._kernel = SolutionSet(homogeneous, self.layout, self.precision, self._options)
+        return self._kernel.resolve(x, step)
+
+    def project_stack(self, X: Array) -> Array:
         """Project by the factor. A point that it cannot vouch for gets a solve of its own."""
-        Y, errors = X, np.full(len(X), np.inf)
+        system, b = self.equations
+        Y = X
+        errors = np.full(len(X), np.inf)
         if system.factor is not None:
             Y, errors = system.factor.projector_of_stacks(b)(X.reshape(len(X), -1), 0.0)
-            Y = Y.reshape(X.shape).astype(dtype, copy=False)
-        for k in np.flatnonzero(~(errors <= limit)):
-            Y[k] = projector(b)(X[k].copy(), 1.0)
+            Y = Y.reshape(X.shape).astype(self.layout.dtype, copy=False)
+        for k in np.flatnonzero(~(errors <= self._limit)):
+            Y[k] = self._exact(X[k].copy(), X[k])
         return Y
 
-    def noise() -> float:
+    def noise(self) -> float:
+        system = self.equations.system
         if system.factor is not None:
             return 0.0
-        return max((rtol or _INNER_RTOL) / 10, *(block.noise for block in system.rows(dtype, None)))
+        blocks = system.rows(self.layout.dtype, None)
+        return max((self._options.rtol or _INNER_RTOL) / 10, *(block.noise for block in blocks))
 
-    def pieces() -> list[Term]:
+    def inner_solves(self) -> list[InnerState]:
+        return [self._state] if self._state and self.equations.system.factor is None else []
+
+    def pieces(self) -> list[Term]:
+        system, b = self.equations
         target = np.zeros(system.map.shape[0]) if b is None else b
-        term = rows(system.map, target, target, layout)
-        return [replace(term, B=replace(term.B, precision=precision))]
+        return [rows(system.map, target, target, self.layout, self.precision)]
 
-    known: dict[str, Any] = {"equations": equations, "noise": noise, "precision": precision}
-    known["inner"] = lambda: [state] if state and system.factor is None else []
-    parallel = subspace(
-        projector(None, state if b is None else None),
-        layout,
-        pieces=pieces if system.is_stored else None,
-        each=partial(each, None),
-        **known,
-    )
-    if b is None:
-        return parallel
-    return replace(parallel, resolve=projector(b, state), each=partial(each, b))
+
+class InAnyDiagonalMetric(Wrapper):
+    """An affine set that takes an array of steps, by being `prepared` again for that metric."""
+
+    def __init__(self, inner: Prepared, prepared: Callable[[Layout], Prepared]) -> None:
+        super().__init__(inner)
+        self.takes_array_step = True
+        self._prepared = prepared
+        self._latest: tuple[Step, Prepared] = (np.nan, inner)
+
+    def _at(self, step: Step) -> Prepared:
+        if isinstance(step, float) or np.ndim(step) == 0:
+            return self.inner
+        factors = np.divide(self.layout.largest(step), step)
+        latest = self._latest
+        if self.layout.total(not np.allclose(factors, latest[0], rtol=1e-13, atol=0)):
+            self._latest = latest = (factors, self._prepared(self.layout.reweighted(factors)))
+        return latest[1]
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        return self._at(step).resolve(x, 1.0)
+
+    def parallel(self, x: Array, step: Step) -> Array:
+        return self._at(step).parallel(x, 1.0)
+
+    def derivative(self, x: Array, step: Step) -> Derivative | None:
+        return self._at(step).derivative(x, 1.0)
+
+    def groups(self) -> Array:
+        return Prepared.groups(self)
 
 
 def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = False) -> Definition:
@@ -143,36 +197,16 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
             target = np.repeat(b, system.rows(layout.dtype, None)[0].scales.size)
         if A.matrix() is None:
             system.rows(layout.dtype, target)  # finds a wrong adjoint before any iteration
-        solutions = solution_set(EquationForm(system, target), layout, precision, options, state)
-        return complemented(solutions, layout) if span else solutions
+        solutions = SolutionSet(EquationForm(system, target), layout, precision, options, state)
+        return OrthogonalComplement(solutions) if span else solutions
 
     def prepare(layout: Layout) -> Prepared:
         A.check_domain(layout)
         state = InnerState()
         own = in_metric(layout, cache, state)
-        last: Any = np.nan, None
         if layout.weights is None or options.preconditioner is not None:
             return own
-
-        def at(step: Any) -> Prepared:
-            nonlocal last
-            if isinstance(step, float) or np.ndim(step) == 0:
-                return own
-            factors = layout.largest(step) / step
-            if layout.total(not np.allclose(factors, last[0], rtol=1e-13, atol=0)):
-                last = factors, in_metric(layout.reweighted(factors), Cache(), state)
-            return last[1]
-
-        def project(x: Array, step: Any) -> Array:
-            return at(step).resolve(x, 1.0)
-
-        return replace(
-            own,
-            resolve=project,
-            parallel=project if own.is_linear else own.parallel,
-            derivative=lambda x, step: at(step).derivative(x, 1.0),
-            groups=each_entry(layout),
-        )
+        return InAnyDiagonalMetric(own, lambda other: in_metric(other, Cache(), state))
 
     return Definition(
         prepare, A.dims, is_complex, True, b is not None, rows=None if span else A.codomain

@@ -1,12 +1,10 @@
-"""Calling users' code safely, testing what it claims, and naming the operator behind an error."""
+"""Calling users' code safely, and testing what it claims."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import cache
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,19 +15,19 @@ from ..progress import EPS
 from ..spaces.blocks import NamedLayout
 from ..spaces.layout import Layout
 from .derivative import Derivative, of_users
-from .prepared import Block, Prepared, ResolventMap, subspace
+from .prepared import Called, Prepared, ResolventMap, Step, Transformed, Wrapper
 
 # A few calls of an exact projector leave a relative defect of up to this many machine epsilons.
 _ROUNDING = 50
 
 
-def guarded(function: Callable[[Any, float], Any], layout: Layout) -> ResolventMap:
+def guarded(function: Callable[..., Any], layout: Layout) -> ResolventMap:
     """Check what a user's function returns, and copy it over x, out of the function's reach."""
     shape, dtype = layout.shape, layout.dtype
     if isinstance(layout, NamedLayout):
         return lambda x, step: layout.imported(function(layout.unpack(x), step), "its result")
 
-    def call(x: Array, step: float) -> Array:
+    def call(x: Array, step: Step) -> Array:
         y = function(x, step)
         if y is not x:
             y = np.asarray(y)
@@ -51,36 +49,42 @@ def guarded(function: Callable[[Any, float], Any], layout: Layout) -> ResolventM
     return lambda x, step: layout.collectively(lambda: call(x, step))
 
 
-def by_levels(resolve: ResolventMap, layout: Layout) -> ResolventMap:
-    """Let an entrywise resolvent take an array of steps, by one call for each distinct step."""
+class Entrywise(Called):
+    """A user's entrywise resolvent. It takes an array of steps by one call for each value."""
 
-    def call(x: Array, step: Any) -> Array:
-        if np.ndim(step) == 0:
-            return resolve(x, step)
+    is_entrywise = takes_array_step = True
+
+    def __init__(self, function: ResolventMap, layout: Layout, is_set: bool) -> None:
+        super().__init__(function, layout, is_set)
+        self.uses_step_levels = not is_set
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        if self.is_set or np.ndim(step) == 0:
+            return self.function(x, 1.0 if self.is_set else step)
         y = np.empty_like(x)
-        for level in np.unique(np.concatenate(layout.processes.gather(np.unique(step)))):
-            np.copyto(y, resolve(x.copy(), float(level)), where=step == level)
+        for level in np.unique(np.concatenate(self.layout.processes.gather(np.unique(step)))):
+            np.copyto(y, self.function(x.copy(), float(level)), where=step == level)
         return y
 
-    return call
 
+class WithDerivative(Wrapper):
+    """A resolvent with the `linearize` that a user has written."""
 
-def derivative_of(linearize: Callable[[Array, float], Any], layout: Layout, entrywise: bool) -> Any:
-    """Return a user's `linearize` as a record holds it, also for an array of steps."""
+    def __init__(self, inner: Prepared, linearize: Callable[[Array, float], object]) -> None:
+        super().__init__(inner)
+        self.linearize = linearize
 
-    def call(x: Array, step: Any) -> Derivative | None:
-        if np.ndim(step) == 0:
-            return of_users(linearize(x, step), layout, entrywise)
-        levels = np.unique(step)
-        found: list[Any] = [call(x.copy(), float(level)) for level in levels]
-        if any(J is None for J in found):
-            return None
-        parts = [J.scaled(step == level) for J, level in zip(found, levels, strict=True)]
-        if all(J.free is None and J.matrix is None and not J.low_rank for J in parts):
+    def derivative(self, x: Array, step: Step) -> Derivative | None:
+        if not isinstance(step, np.ndarray):
+            return of_users(self.linearize(x, step), self.layout, self.is_entrywise)
+        parts = []
+        for level in np.unique(step):
+            if (J := self.derivative(x.copy(), float(level))) is None:
+                return None
+            parts.append(J.scaled(step == level))
+        if all(J.is_diagonal for J in parts):
             return Derivative(sum(J.diagonal for J in parts))
         return Derivative(free=lambda d: np.sum([J(d) for J in parts], axis=0))
-
-    return call
 
 
 def projector_noise(
@@ -105,65 +109,47 @@ def projector_noise(
     return worst / 4 if worst > _ROUNDING * rounding else 0.0
 
 
-def affine_set(project: ResolventMap, layout: Layout) -> Prepared:
-    """Return the record of a projector that claims to be affine; `noise` tests the claim."""
+class DeclaredAffine(Transformed):
+    """A projector that claims to be affine. Asking for its `noise` tests the claim."""
 
-    @cache
-    def origin() -> tuple[Array, float]:
-        point = project(np.zeros(layout.shape, layout.dtype), 1.0)
-        return point, layout.norm(point)
+    is_set = is_flat = True
 
-    def parallel(x: Array, step: float) -> Array:
-        point, distance = origin()
+    def __init__(self, inner: Prepared) -> None:
+        super().__init__(inner)
+        self.is_affine = True
+        self.takes_array_step = False
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        return self.inner.resolve(x, step)
+
+    def parallel(self, x: Array, step: Step) -> Array:
+        point, distance = self._origin
         # Px − P0 would cancel for an x much shorter than P0.
-        stretch = max(distance / (layout.norm(x) or math.inf), 1.0) if distance else 1.0
-        return (project(stretch * x, step) - point) / stretch
+        stretch = max(distance / (self.layout.norm(x) or math.inf), 1.0) if distance else 1.0
+        return (self.inner.resolve(stretch * x, step) - point) / stretch
 
-    fault = "is_affine is set, but x ↦ Px − P0 is no orthogonal projector: {}"
-    noise = cache(lambda: projector_noise(parallel, layout, fault))
-    return replace(subspace(parallel, layout, noise=noise), resolve=project)
+    def noise(self) -> float:
+        return self._defect
 
+    @cached_property
+    def _origin(self) -> tuple[Array, float]:
+        point = self.inner.resolve(np.zeros(self.layout.shape, self.layout.dtype), 1.0)
+        return point, self.layout.norm(point)
 
-def named(term: Any, label: str, **changes: Any) -> Prepared:
-    """Return a record whose label and errors start with `label`."""
-    if label:
-        resolve = labelled(term.resolve, label)
-        parallel = resolve if term.is_linear else term.parallel and labelled(term.parallel, label)
-        changes["each"] = term.each and labelled(term.each, label)
-        changes["blocks"] = [Block(named(A, label), place) for A, place in term.blocks]
-        label = f"{label}: {term.label}" if term.label else label
-        changes |= {"resolve": resolve, "parallel": parallel, "label": label}
-    return replace(term, **changes)
+    @cached_property
+    def _defect(self) -> float:
+        fault = "is_affine is set, but x ↦ Px − P0 is no orthogonal projector: {}"
+        return projector_noise(self.parallel, self.layout, fault)
 
 
-def labelled(call: Callable[..., Array], label: str) -> Callable[..., Array]:
-    """Make the errors of a call start with `label`."""
+class CheckedSubspace(Called):
+    """The range of a user's orthogonal projector, whose `defect` has been measured."""
 
-    def blamed(*arguments: Any) -> Array:
-        try:
-            return call(*arguments)
-        except Exception as error:
-            _blame(error, label)
-            raise
+    is_flat = is_linear = is_affine = True
 
-    return blamed
+    def __init__(self, project: ResolventMap, layout: Layout, defect: float) -> None:
+        super().__init__(project, layout, is_set=True)
+        self.defect = defect
 
-
-@contextmanager
-def blaming(label: str) -> Iterator[None]:
-    """Make the errors of a block start with `label`."""
-    try:
-        yield
-    except Exception as error:
-        _blame(error, label)
-        raise
-
-
-def _blame(error: Exception, label: str) -> None:
-    kind = type(error)
-    if label and (
-        kind in (ValueError, TypeError, MemoryError) or kind.__module__.startswith("hilbert.")
-    ):
-        error.args = (f"{label}: {error}",)
-    elif label:
-        error.add_note(f"raised by {label}")
+    def noise(self) -> float:
+        return self.defect

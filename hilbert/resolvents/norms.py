@@ -12,8 +12,8 @@ from ..indexes import indexes
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
 from .base import Builtin, Definition, checked_axis, diagonal_weights, group_labels
-from .derivative import of_shrinking
-from .prepared import Prepared, ResolventMap, Steepness, each_entry
+from .derivative import Derivative, of_shrinking
+from .prepared import Prepared, Steepness, Step
 
 _WHY = "shrinking is not its resolvent in any other"
 
@@ -26,16 +26,48 @@ def checked_weight(weight: Any) -> Array:
     return part
 
 
-def _norm(
-    resolve: ResolventMap, thresholds: Array, layout: Layout, groups: Any, axis: int | None = None
-) -> Prepared:
-    slopes = np.broadcast_to(thresholds, layout.shape)
-    return Prepared(
-        resolve,
-        groups=groups,
-        derivative=lambda x, step: of_shrinking(x, step * thresholds, axis),
-        steepness=lambda: Steepness(slope=layout.norm(slopes)),
-    )
+class PreparedL1(Prepared):
+    """Soft thresholding of each entry, at the step times `thresholds`."""
+
+    takes_array_step = has_stored_derivative = True
+
+    def __init__(self, thresholds: Array, layout: Layout) -> None:
+        super().__init__(layout)
+        self.thresholds = thresholds.astype(np.finfo(layout.dtype).dtype)
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        threshold = step * self.thresholds
+        if x.dtype.kind == "c":
+            return _shrink(x, np.abs(x), threshold)
+        x -= x.clip(-threshold, threshold)
+        return x
+
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        return of_shrinking(x, step * self.thresholds)
+
+    def steepness(self) -> Steepness:
+        layout = self.layout
+        return Steepness(slope=layout.norm(np.broadcast_to(self.thresholds, layout.shape)))
+
+
+class PreparedL21(PreparedL1):
+    """Soft thresholding of the length of each vector along an axis."""
+
+    def __init__(self, thresholds: Array, axis: int, layout: Layout) -> None:
+        super().__init__(thresholds, layout)
+        self.axis = axis
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        along = np.moveaxis(np.abs(x) if x.dtype.kind == "c" else x, self.axis, 0)
+        sizes = np.expand_dims(np.einsum("i...,i...->...", along, along, dtype=float), self.axis)
+        step = np.take(step, [0], self.axis) if np.ndim(step) else step
+        return _shrink(x, np.sqrt(sizes, out=sizes), step * self.thresholds)
+
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        return of_shrinking(x, step * self.thresholds, self.axis)
+
+    def groups(self) -> Array:
+        return group_labels(self.layout, self.axis)
 
 
 def _shrink(x: Array, sizes: Array, threshold: Array) -> Array:
@@ -75,18 +107,7 @@ class L1(Builtin):
 
 def _l1(weight: Array, layout: Layout) -> Prepared:
     weights, weight = diagonal_weights(layout, "L1", _WHY), layout.fit(weight, "weight")
-    thresholds = (weight if weights is None else weight / weights).astype(
-        np.finfo(layout.dtype).dtype
-    )
-
-    def resolve(x: Array, step: Any) -> Array:
-        threshold = step * thresholds
-        if x.dtype.kind == "c":
-            return _shrink(x, np.abs(x), threshold)
-        x -= x.clip(-threshold, threshold)
-        return x
-
-    return _norm(resolve, thresholds, layout, each_entry(layout))
+    return PreparedL1(weight if weights is None else weight / weights, layout)
 
 
 class L21(Builtin):
@@ -130,12 +151,4 @@ def _l21(weight: Array, axis: int, layout: Layout) -> Prepared:
         if np.ptp(weights, axis).any():
             raise ValueError(f"L21 needs equal weights of the space within a group: {_WHY}")
         weight = weight / weights.take([0], axis)
-    thresholds = weight.astype(np.finfo(layout.dtype).dtype)
-
-    def resolve(x: Array, step: Any) -> Array:
-        along = np.moveaxis(np.abs(x) if x.dtype.kind == "c" else x, axis, 0)
-        sizes = np.expand_dims(np.einsum("i...,i...->...", along, along, dtype=float), axis)
-        step = step.take([0], axis) if np.ndim(step) else step
-        return _shrink(x, np.sqrt(sizes, out=sizes), step * thresholds)
-
-    return _norm(resolve, thresholds, layout, group_labels(layout, axis), axis)
+    return PreparedL21(weight, axis, layout)

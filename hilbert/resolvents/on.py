@@ -7,11 +7,13 @@ from functools import partial
 from typing import Any
 
 from ..indexes import attached, of_block
+from ..spaces.blocks import NamedLayout
 from ..spaces.layout import is_serial
 from ..spaces.names import Named, as_name
 from .adapters import asresolvent
-from .base import Entry, Projector, Resolvent, definition_of, prepare
+from .base import Entry, Projector, Resolvent, definition_of, prepare_term
 from .calculus import derived
+from .prepared import Term
 
 
 class _Term(Entry):
@@ -48,8 +50,8 @@ def on(name: str, operator: Any) -> Any:
     if not is_serial(operator.space):
         raise TypeError("the blocks of x cannot be distributed; join them in one array")
 
-    def prepared(layout: Any) -> Any:
-        return prepare(operator, layout.blocks[name])
+    def prepared(layout: NamedLayout) -> Term:
+        return prepare_term(operator, layout.blocks[name])
 
     definition = replace(definition_of(operator), prepare=prepared, shape=None, members=None)
     recipe, space = partial(on, name, operator), Named({name: operator.space}, {name: None})

@@ -1,16 +1,21 @@
-"""An operator made ready for one layout: plain records, which are all that solvers see."""
+"""Operators made ready for one layout. These records are all that solvers see.
+
+A record is a kind, which is its class, and the arrays that define it. A translate, a multiple or
+a change of metric is a record around another.
+"""
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..arguments import Array, Map
-from ..linear import probes
+from ..arguments import Array
+from ..errors import blame, blaming
 from ..linear.maps import LinearMap
 from ..linear.system import System
 from ..progress import EPS
@@ -19,8 +24,10 @@ from ..spaces.layout import Layout
 from .derivative import Derivative, of_linear
 from .inexact import InnerState
 
+# A number, or an array of the point's shape, which amounts to a change to a diagonal metric.
+Step: TypeAlias = float | Array
 # (x, step) ↦ J(x). It may overwrite x, and the caller owns the result.
-ResolventMap: TypeAlias = Callable[[Array, Any], Array]
+ResolventMap: TypeAlias = Callable[[Array, Step], Array]
 
 
 class EquationForm(NamedTuple):
@@ -38,159 +45,10 @@ class Steepness(NamedTuple):
 
 
 class Block(NamedTuple):
-    """A term that is prepared for a block of the vector, and where that lies."""
+    """A resolvent that is prepared for a block of the vector, and where that lies."""
 
-    term: Any
+    term: Prepared
     place: Place
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """A resolvent, and whatever else is known. What is costly to find out is a function."""
-
-    resolve: ResolventMap
-    is_set: bool = False
-    is_entrywise: bool = False
-    is_affine: bool = False  # whether the resolvent is an affine map
-    is_zero: bool = False
-    parallel: ResolventMap | None = None  # of an affine set C: the projector onto C − C
-    equations: EquationForm | None = None
-    complement: Prepared | None = None  # of a subspace that is known through it
-    parts: Callable[[], list[Any]] | None = None  # of an intersection
-    pieces: Callable[[], list[Any]] | None = None  # terms with this sum, which show its matrices
-    is_nested: bool = False  # whether the resolvent is a whole solve on those pieces
-    blocks: Sequence[Block] = ()  # if it is a product of these, and 0 on the rest
-    each: Map | None = None  # of a set: projects a stack of points at once, and may overwrite it
-    bounds: tuple[Array, Array] | None = None  # of a box
-    # The step may be an array, which is a change to a diagonal metric, if entries with the same
-    # label here share a value. Without labels it must be a number.
-    groups: Callable[[], Array] | None = None
-    is_coarse: bool = False  # whether each distinct step in an array costs a call
-    # (x, step) ↦ J′(x), or None. It may overwrite x.
-    derivative: Callable[[Array, Any], Derivative | None] = lambda x, step: None
-    steepness: Callable[[], Steepness] = Steepness
-    noise: Callable[[], float] = float  # the relative error of one call, beyond rounding
-    inner: Callable[[], list[InnerState]] = list  # of the Krylov solves in its resolvent
-    precision: float = EPS  # of the numbers that define an affine set
-    label: str = ""  # how errors name it
-    operator: Any = None  # as the user gave it
-
-    @property
-    def is_flat(self) -> bool:
-        """Whether it is an affine set."""
-        return self.parallel is not None
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether it is an affine set that is known to contain 0."""
-        return self.parallel is self.resolve
-
-    def spread(self, sizes: Array) -> Array:
-        """Return the sizes of the entries of its argument, for entries of x of these sizes."""
-        return sizes
-
-    gathered = spread
-
-
-@dataclass(frozen=True)
-class ForwardTerm:
-    """A cocoercive operator B, known by `apply`, which spares its argument."""
-
-    apply: Callable[[Array], Array]
-    lipschitz: Callable[[], float]
-    pieces: Callable[[], list[Any]] | None = None
-    label: str = ""
-    blocks: Sequence[Block] = ()
-    noise: Callable[[], float] = float
-    is_set: ClassVar[bool] = False
-    is_flat: ClassVar[bool] = False
-
-
-@dataclass(frozen=True)
-class AffineTerm:
-    """x ↦ M⁻¹(Sx + AᴴAx + c), for the metric M of the problem and a flat c."""
-
-    c: Array
-    S: LinearMap | None = None
-    A: LinearMap | None = None
-    is_gradient: bool = True
-    label: str = ""
-    is_set: ClassVar[bool] = False
-    is_flat: ClassVar[bool] = False
-    blocks: ClassVar[Sequence[Block]] = ()
-
-    def linear(self, x: Array) -> Array:
-        """Return Sx + AᴴAx as a flat vector."""
-        x = x.ravel()
-        image = np.zeros(x.size) if self.S is None else self.S.forward(x)
-        if self.A is not None:
-            image = image + self.A.backward(self.A.forward(x))
-        return probes.in_field(image, x.dtype)
-
-    def value(self, x: Array, layout: Layout) -> Array:
-        """Return the operator's value at x."""
-        return layout.solve_metric(self.linear(x) + self.c).reshape(x.shape)
-
-
-@dataclass(frozen=True)
-class ComposedTerm:
-    """L*BL, with B prepared for the layout of Lx."""
-
-    B: Prepared
-    L: LinearMap
-    domain: Layout
-    codomain: Layout
-    known_norm: Callable[[Callable[[], float]], float] | None = None  # may skip the estimate
-    label: str = ""
-    stated_norm: float | None = None  # the user's bound
-    is_flat: ClassVar[bool] = False
-    blocks: ClassVar[Sequence[Block]] = ()
-
-    @property
-    def is_set(self) -> bool:
-        """Whether it is the set {x : Lx ∈ C}."""
-        return self.B.is_set
-
-    @cached_property
-    def norm(self) -> float:
-        """An upper bound on ‖L‖."""
-        return self.known_norm(self.estimated_norm) if self.known_norm else self.estimated_norm()
-
-    def estimated_norm(self, steps: int | None = None) -> float:
-        """Bound ‖L‖ from above; with `steps`, from below."""
-
-        def gram(x: Array) -> Array:
-            return self.adjoint(self.apply(x), x.dtype)
-
-        return probes.top_eigenvalue(gram, self.domain, steps) ** 0.5 or float(steps is None)
-
-    @cached_property
-    def _magnitudes(self) -> probes.Magnitudes:
-        return probes.Magnitudes(self.L, self.domain)
-
-    def spread(self, sizes: Array) -> Array:
-        """Return about |L|·sizes."""
-        return self._magnitudes.forward(sizes.ravel()).reshape(self.codomain.shape)
-
-    def gathered(self, sizes: Array) -> Array:
-        """Return about |L|ᵀ·sizes."""
-        return self._magnitudes.backward(sizes.ravel()).reshape(self.domain.shape)
-
-    def apply(self, x: Array) -> Array:
-        """Return Lx, in the precision of x."""
-        y = self.L.forward(x.ravel())
-        is_complex = "c" in (y.dtype.kind, self.codomain.dtype.kind)
-        field = np.result_type(x.real.dtype, 1j) if is_complex else x.real.dtype
-        return y.astype(field, copy=False).reshape(self.codomain.shape)
-
-    def adjoint(self, y: Array, dtype: Any = None) -> Array:
-        """Return L*y."""
-        X, dtype = self.domain, dtype or self.domain.dtype
-        back = probes.in_field(self.L.backward(self.codomain.apply_metric(y).ravel()), dtype)
-        return X.solve_metric(back).reshape(X.shape).astype(dtype, copy=False)
-
-
-Term: TypeAlias = Prepared | ForwardTerm | ComposedTerm | AffineTerm
 
 
 class Pair(NamedTuple):
@@ -198,71 +56,309 @@ class Pair(NamedTuple):
 
     point: Array
     dual: Array
-    step: Any = 1.0  # at which a resolvent gave it
+    step: Step = 1.0  # at which a resolvent gave it
     multiplier: Array | None = None  # v with dual = A*v, if the term is a set with rows A
 
 
-def pieces_of(term: Term) -> list[Any]:
-    """Return terms with the same sum that show as much structure as is known."""
-    pieces = getattr(term, "pieces", None)
-    return [term] if pieces is None else pieces()
+# Stands in the place of a single-valued term, whose dual follows from x.
+NO_PAIR = Pair(np.empty(0), np.empty(0))
 
 
-def at_once(project: ResolventMap) -> Map:
-    """Return the `each` of a projector that counts its axes from the last."""
-    return lambda X: project(X, 1.0)
+class Term:
+    """One summand of 0 ∈ ΣAᵢx. The attributes say what is known about it."""
+
+    label = ""  # how errors name it
+    is_set = False  # whether it is the normal cone of a closed convex set
+    is_flat = False  # whether that set is affine, and its projector is at hand
+    is_linear = False  # whether that affine set contains 0
+    is_affine = False  # whether its resolvent is an affine map
+    has_pieces = False
+    is_intersection = False
+    is_nested = False  # whether its resolvent is a whole solve on its pieces
+    equations: EquationForm | None = None
+    blocks: Sequence[Block] = ()  # if it is the product of these, and 0 on the other entries
+    precision = EPS  # of the numbers that define a set
+
+    @property
+    def maps(self) -> list[LinearMap]:
+        """The linear maps that it holds."""
+        return []
+
+    def pieces(self) -> list[Term]:
+        """If it `has_pieces`, return terms with this sum that show its matrices."""
+        raise NotImplementedError
+
+    def parts(self) -> list[Term]:
+        """If it `is_intersection`, return its sets."""
+        raise NotImplementedError
+
+    def noise(self) -> float:
+        """Return the relative error of one call, beyond rounding."""
+        return 0.0
+
+    def inner_solves(self) -> list[InnerState]:
+        """Return the states of the Krylov solves in its resolvent."""
+        return []
+
+    def dual(self, pair: Pair, x: Array) -> Array:
+        """Return the u ∈ Ax that goes with its pair."""
+        return pair.dual
+
+    def labelled(self, label: str) -> Term:
+        """Return the same term, with a name that starts with `label`."""
+        term = copy.copy(self)
+        term.label = _joined(label, self.label)
+        return term
 
 
-def each_of(C: Prepared) -> Map:
-    """Return the projection of a stack of points: at once if the set can, else one by one."""
+class Prepared(Term):
+    """An operator that is used through its resolvent. It answers like L*BL with L = Id."""
 
-    def one_by_one(X: Array) -> Array:
+    is_entrywise = False
+    is_zero = False
+    is_foreign = False  # whether it runs code from outside the library
+    has_stored_derivative = False  # whether J′ is a matrix plus terms of low rank, on real points
+    is_vectorised = False  # whether `project_stack` is faster than a loop
+    takes_array_step = False  # with one value in each of its `groups`
+    uses_step_levels = False  # whether each distinct value in such a step costs a call
+    bounds: tuple[Array, Array] | None = None  # of a box
+    complement: Prepared | None = None  # of a subspace that is known through it
+    operator: object = None  # as the user gave it
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        """Return (Id + step·A)⁻¹x. It may overwrite x, and the caller owns the result."""
+        raise NotImplementedError
+
+    def derivative(self, x: Array, step: Step) -> Derivative | None:
+        """Return the derivative of `resolve` at x, if it is known. It may overwrite x."""
+        if not self.is_flat:
+            return None
+        return of_linear(lambda d: self.parallel(d, step), self.layout)
+
+    def parallel(self, x: Array, step: Step) -> Array:
+        """If it `is_flat`, project onto the parallel subspace C − C."""
+        return self.resolve(x, step)
+
+    def project_stack(self, X: Array) -> Array:
+        """Project each X[k] onto the set. It may overwrite X."""
         for k, x in enumerate(X):
-            X[k] = C.resolve(np.ascontiguousarray(x), 1.0)
+            X[k] = self.resolve(np.ascontiguousarray(x), 1.0)
         return X
 
-    return C.each or one_by_one
+    def groups(self) -> Array:
+        """Return a label for each entry. Entries with the same label must share their step."""
+        shape = self.layout.shape
+        if self.takes_array_step:
+            return np.arange(math.prod(shape)).reshape(shape)
+        return np.zeros(shape, int)
+
+    def steepness(self) -> Steepness:
+        """Return typical sizes of the operator, which suggest a step."""
+        return Steepness()
+
+    def labelled(self, label: str) -> Prepared:
+        return Labelled(self, label) if label and not self.label.startswith(label) else self
+
+    @property
+    def B(self) -> Prepared:
+        """The operator itself."""
+        return self
+
+    @property
+    def codomain(self) -> Layout:
+        """The layout of the argument of B."""
+        return self.layout
+
+    @property
+    def domain(self) -> Layout:
+        """The layout of x."""
+        return self.layout
+
+    def with_inner(self, B: Prepared) -> Term:
+        """Return the term with another B."""
+        return B
+
+    def apply(self, x: Array) -> Array:
+        """Return Lx, which is x."""
+        return x
+
+    def adjoint(self, y: Array, dtype: DTypeLike | None = None) -> Array:
+        """Return L*y, which is y."""
+        return y
+
+    def spread(self, sizes: Array) -> Array:
+        """Return |L|·sizes, which is `sizes`."""
+        return sizes
+
+    gathered = spread
 
 
-def each_entry(layout: Layout) -> Callable[[], Array]:
-    """Return the `groups` of an operator that takes any diagonal metric."""
-    return lambda: np.arange(np.prod(layout.shape)).reshape(layout.shape)
+class Transformed(Prepared):
+    """An operator whose resolvent makes one call to that of `inner`, and so inherits its traits."""
+
+    def __init__(self, inner: Prepared) -> None:
+        super().__init__(inner.layout)
+        self.inner = inner
+        self.label = inner.label
+        self.is_affine = inner.is_affine
+        self.is_entrywise = inner.is_entrywise
+        self.is_foreign = inner.is_foreign
+        self.has_stored_derivative = inner.has_stored_derivative
+        self.takes_array_step = inner.takes_array_step
+        self.uses_step_levels = inner.uses_step_levels
+
+    def groups(self) -> Array:
+        return self.inner.groups() if self.takes_array_step else super().groups()
+
+    def steepness(self) -> Steepness:
+        return self.inner.steepness()
+
+    def noise(self) -> float:
+        return self.inner.noise()
+
+    def inner_solves(self) -> list[InnerState]:
+        return self.inner.inner_solves()
 
 
-def box(lower: Array, upper: Array, layout: Layout) -> Prepared:
-    """Return the record of a box. A complex one is a single point."""
-    with np.errstate(over="ignore"):  # a bound beyond single precision is no bound
-        low, high = (bound.astype(layout.dtype, copy=False) for bound in (lower, upper))
+class Wrapper(Transformed):
+    """The same operator as `inner`. A subclass changes one thing about it."""
 
-    def project(x: Array, step: Any) -> Array:
-        return x.clip(low, high, out=x) if x.dtype.kind != "c" else np.add(0 * x, low, out=x)
+    def __init__(self, inner: Prepared) -> None:
+        super().__init__(inner)
+        for name in _FACTS:
+            setattr(self, name, getattr(inner, name))
 
-    def derivative(x: Array, step: Any) -> Derivative:
-        inside = (low < x) & (x < high) if x.dtype.kind != "c" else np.zeros(x.shape)
+    def resolve(self, x: Array, step: Step) -> Array:
+        return self.inner.resolve(x, step)
+
+    def derivative(self, x: Array, step: Step) -> Derivative | None:
+        return self.inner.derivative(x, step)
+
+    def parallel(self, x: Array, step: Step) -> Array:
+        return self.inner.parallel(x, step)
+
+    def project_stack(self, X: Array) -> Array:
+        return self.inner.project_stack(X)
+
+    def pieces(self) -> list[Term]:
+        return self.inner.pieces()
+
+    def parts(self) -> list[Term]:
+        return self.inner.parts()
+
+
+# Every attribute that the two base classes declare.
+_FACTS = [
+    name
+    for kind in (Term, Prepared)
+    for name, value in vars(kind).items()
+    if not (name.startswith("_") or callable(value) or isinstance(value, property))
+]
+
+
+class Labelled(Wrapper):
+    """An operator whose name and errors start with a label."""
+
+    def __init__(self, inner: Prepared, label: str) -> None:
+        super().__init__(inner)
+        self._prefix = label
+        self.label = _joined(label, inner.label)
+        self.blocks = [Block(term.labelled(label), place) for term, place in inner.blocks]
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        try:  # `blaming` would slow a small iteration by a fifth
+            return self.inner.resolve(x, step)
+        except Exception as error:
+            blame(error, self._prefix)
+            raise
+
+    def parallel(self, x: Array, step: Step) -> Array:
+        with blaming(self._prefix):
+            return self.inner.parallel(x, step)
+
+    def project_stack(self, X: Array) -> Array:
+        with blaming(self._prefix):
+            return self.inner.project_stack(X)
+
+    def pieces(self) -> list[Term]:
+        with blaming(self._prefix):
+            return [piece.labelled(self._prefix) for piece in self.inner.pieces()]
+
+    def parts(self) -> list[Term]:
+        with blaming(self._prefix):
+            return [part.labelled(self._prefix) for part in self.inner.parts()]
+
+
+class Zero(Prepared):
+    """The zero operator, which fills the list of a scheme that needs more operators."""
+
+    label = "the zero operator"
+    is_entrywise = is_affine = is_zero = is_vectorised = True
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        return x
+
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        return Derivative(1.0)
+
+    def project_stack(self, X: Array) -> Array:
+        return X
+
+
+class Bounds(Prepared):
+    """The box {x : lower ≤ x ≤ upper}. A complex one is a single point."""
+
+    is_set = is_entrywise = is_vectorised = takes_array_step = True
+
+    def __init__(self, lower: Array, upper: Array, layout: Layout, precision: float = EPS) -> None:
+        super().__init__(layout)
+        self.bounds = (lower, upper)
+        self.precision = precision
+        with np.errstate(over="ignore"):  # a bound beyond single precision is no bound
+            self.lower = lower.astype(layout.dtype, copy=False)
+            self.upper = upper.astype(layout.dtype, copy=False)
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        if x.dtype.kind == "c":
+            return np.add(0 * x, self.lower, out=x)
+        return x.clip(self.lower, self.upper, out=x)
+
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        if x.dtype.kind == "c":
+            return Derivative(np.zeros(x.size))
+        inside = (self.lower < x) & (x < self.upper)
         return Derivative(inside.ravel().astype(float))
 
-    known: dict[str, Any] = {"groups": each_entry(layout), "derivative": derivative}
-    return Prepared(project, True, True, bounds=(lower, upper), each=at_once(project), **known)
+    def project_stack(self, X: Array) -> Array:
+        return self.resolve(X, 1.0)
 
 
-def rows(
-    L: LinearMap, lower: Array, upper: Array, layout: Layout, dtype: Any = None
-) -> ComposedTerm:
-    """Return the term of {x : lower ≤ Lx ≤ upper}."""
-    codomain = Layout(layout.coordinates, lower.shape, dtype or layout.dtype)
-    return ComposedTerm(box(lower, upper, codomain), L, layout, codomain)
+class Called(Prepared):
+    """An operator of which nothing is known but a function for its resolvent."""
+
+    is_foreign = True
+
+    def __init__(self, function: ResolventMap, layout: Layout, is_set: bool = False) -> None:
+        super().__init__(layout)
+        self.function = function
+        self.is_set = is_set
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        return self.function(x, step)
 
 
-def subspace(project: ResolventMap, layout: Layout, **known: Any) -> Prepared:
-    """Return the record of a linear subspace."""
-
-    def derivative(x: Array, step: Any) -> Derivative:
-        return of_linear(lambda d: project(d, step), layout)
-
-    return Prepared(project, True, is_affine=True, parallel=project, derivative=derivative, **known)
+def pieces_of(term: Term) -> list[Term]:
+    """Return terms with the same sum that show as much structure as is known."""
+    return term.pieces() if term.has_pieces else [term]
 
 
-ZERO = Prepared(
-    lambda x, step: x, is_entrywise=True, is_affine=True, is_zero=True,
-    derivative=lambda x, step: Derivative(1.0), each=lambda X: X, label="the zero operator",
-)  # fmt: skip
+def parts_of(term: Term) -> list[Term]:
+    """Return the sets of an intersection, or else the term."""
+    return term.parts() if term.is_intersection else [term]
+
+
+def _joined(label: str, own: str) -> str:
+    return own if own.startswith(label) else ": ".join(filter(None, [label, own]))

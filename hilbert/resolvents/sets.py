@@ -20,7 +20,8 @@ from ..spaces.distributed import Processes, processes_of
 from ..spaces.layout import Layout, as_parameter
 from .base import BuiltinSet, Definition, checked_axis, diagonal_weights, real_only
 from .derivative import Derivative, of_groups, of_linear, of_shrinking
-from .prepared import Prepared, Term, at_once, box, each_entry, rows
+from .mapped import rows
+from .prepared import Bounds, Prepared, Step, Term
 
 _THRESHOLD = "a threshold does not give the projection in any other"
 
@@ -73,7 +74,7 @@ def _box(lower: Array, upper: Array, layout: Layout) -> Prepared:
     low, high = layout.fit(lower, "lower"), layout.fit(upper, "upper")
     if layout.total(lower.ndim and upper.ndim and lower.shape != upper.shape):
         _check_order(low, high, layout.processes)
-    return replace(box(low, high, layout), precision=max(map(precision_of, (lower, upper))))
+    return Bounds(low, high, layout, max(precision_of(lower), precision_of(upper)))
 
 
 class Ball(BuiltinSet):
@@ -102,7 +103,7 @@ class Ball(BuiltinSet):
             as_parameter(center, "center"),
             _radius(radius),
         )
-        prepare = partial(_ball, center, radius)
+        prepare = partial(PreparedBall, center, radius)
         definition = Definition(prepare, is_complex=center.dtype.kind == "c", distributes=True)
         super().__init__(partial(Ball, center, radius, space=space), space, definition, found)
 
@@ -111,35 +112,40 @@ def _radius(radius: Any) -> float:
     return positive(radius, "radius", or_zero=True, or_infinite=True)
 
 
-def _ball(center: Array, radius: float, layout: Layout) -> Prepared:
-    center = layout.fit(center, "center")
+class PreparedBall(Prepared):
+    """A ball in the norm of the layout."""
 
-    def project(x: Array, step: float) -> Array:
-        offset = x - center
-        distance = layout.norm(offset)
-        if distance > radius:
-            offset *= radius / distance
-            np.add(center, offset, out=x)
+    is_set = is_vectorised = has_stored_derivative = True
+
+    def __init__(self, center: Array, radius: float, layout: Layout) -> None:
+        super().__init__(layout)
+        self.center = layout.fit(center, "center")
+        self.radius = radius
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        offset = x - self.center
+        distance = self.layout.norm(offset)
+        if distance > self.radius:
+            offset *= self.radius / distance
+            np.add(self.center, offset, out=x)
         return x
 
-    def derivative(x: Array, step: float) -> Derivative:
-        offset = double(x - center)
-        if (distance := layout.norm(offset)) <= radius:
-            return Derivative(float(radius > 0))
-        return _along(offset, layout).scaled(radius / distance)
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        offset = double(x - self.center)
+        if (distance := self.layout.norm(offset)) <= self.radius:
+            return Derivative(float(self.radius > 0))
+        return _along(offset, self.layout).scaled(self.radius / distance)
 
-    def each(X: Array) -> Array:
-        if radius == math.inf:
+    def project_stack(self, X: Array) -> Array:
+        if self.radius == math.inf:
             return X
-        offsets = X - center
-        distances = stacks.along(stacks.norms(layout, offsets), X)
-        offsets *= radius / np.maximum(distances, max(radius, 1e-300))
-        return np.add(center, offsets, out=X, where=distances > radius)
-
-    return Prepared(project, derivative=derivative, each=each)
+        offsets = X - self.center
+        distances = stacks.along(stacks.norms(self.layout, offsets), X)
+        offsets *= self.radius / np.maximum(distances, max(self.radius, 1e-300))
+        return np.add(self.center, offsets, out=X, where=distances > self.radius)
 
 
-def _along(normal: Array, layout: Layout, step: Any = 1.0) -> Derivative:
+def _along(normal: Array, layout: Layout, step: Step = 1.0) -> Derivative:
     """Return the projector onto the hyperplane with this normal, in the metric over `step`."""
     moved = step * normal
     pair = moved.ravel() / -layout.inner(normal, moved), layout.apply_metric(normal).ravel()
@@ -167,50 +173,61 @@ class HalfSpace(BuiltinSet):
     def __init__(self, normal: Any, offset: float = 0.0, *, space: Space | None = None) -> None:
         found, offset = indexes(normal=normal), real(offset, "offset", or_infinite=True)
         normal = as_parameter(normal, "normal")
-        prepare = partial(_half_space, normal, offset)
+        prepare = partial(PreparedHalfSpace, normal, offset)
         definition = Definition(prepare, is_complex=normal.dtype.kind == "c", distributes=True)
         super().__init__(partial(HalfSpace, normal, offset, space=space), space, definition, found)
 
 
-def _half_space(normal: Array, offset: float, layout: Layout) -> Prepared:
-    precision = max(precision_of(normal), precision_of(np.array(offset)))
-    normal = np.broadcast_to(layout.fit(normal, "normal"), layout.shape).astype(
-        layout.double().dtype
-    )
-    length = layout.norm(normal)
-    if length == 0 and offset < 0:
-        raise ValueError(f"the HalfSpace is empty: its normal is zero and its offset is {offset:g}")
-    normal, offset = normal / (length or 1.0), offset / (length or 1.0)
+class PreparedHalfSpace(Prepared):
+    """A half-space, with a normal of length 1."""
 
-    def project(x: Array, step: Any) -> Array:
-        excess = layout.inner(normal, x) - offset
+    is_set = is_vectorised = has_stored_derivative = True
+
+    def __init__(self, normal: Array, offset: float, layout: Layout) -> None:
+        super().__init__(layout)
+        self.precision = max(precision_of(normal), precision_of(np.array(offset)))
+        normal = np.broadcast_to(layout.fit(normal, "normal"), layout.shape)
+        normal = normal.astype(layout.double().dtype)
+        length = layout.norm(normal)
+        if length == 0 and offset < 0:
+            raise ValueError(
+                f"the HalfSpace is empty: its normal is zero and its offset is {offset:g}"
+            )
+        self.normal = normal / (length or 1.0)
+        self.offset = offset / (length or 1.0)
+        self.takes_array_step = layout.weights is not None
+        self.has_pieces = layout.is_serial and layout.has_metric and layout.dtype.kind != "c"
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        normal = self.normal
+        excess = self.layout.inner(normal, x) - self.offset
         if excess > 0 and np.ndim(step):
-            x -= excess / layout.inner(normal, step * normal) * step * normal
+            x -= excess / self.layout.inner(normal, step * normal) * step * normal
         elif excess > 0:
             x -= excess * normal
         return x
 
-    def derivative(x: Array, step: Any) -> Derivative:
-        return _along(normal, layout, step) if layout.inner(normal, x) > offset else Derivative(1.0)
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        if self.layout.inner(self.normal, x) > self.offset:
+            return _along(self.normal, self.layout, step)
+        return Derivative(1.0)
 
-    def each(X: Array) -> Array:
-        excess = np.maximum(layout.inners(double(X), normal) - offset, 0)
-        X -= stacks.along(excess, X) * normal
+    def project_stack(self, X: Array) -> Array:
+        excess = np.maximum(self.layout.inners(double(X), self.normal) - self.offset, 0)
+        X -= stacks.along(excess, X) * self.normal
         return X
 
-    def pieces() -> list[Term]:
-        row = maps.stored(layout.apply_metric(normal).reshape(1, -1))
-        term = rows(row, np.full(1, -np.inf), np.full(1, offset), layout)
-        return [replace(term, B=replace(term.B, precision=precision))]
-
-    is_row = layout.is_serial and layout.has_metric and layout.dtype.kind != "c"
-    groups = None if layout.weights is None else each_entry(layout)
-    known: dict[str, Any] = {"groups": groups, "derivative": derivative, "precision": precision}
-    return Prepared(project, pieces=pieces if is_row else None, each=each, **known)
+    def pieces(self) -> list[Term]:
+        row = maps.stored(self.layout.apply_metric(self.normal).reshape(1, -1))
+        upper = np.full(1, self.offset)
+        return [rows(row, np.full(1, -np.inf), upper, self.layout, self.precision)]
 
 
-def _metric(weights: Array | None, step: Any) -> Array | None:
-    return weights if np.ndim(step) == 0 else (1.0 if weights is None else weights) / step
+def _metric(weights: Array | None, step: Step) -> Array | None:
+    """Return the weights of the metric that an array of steps stands for; None for equal ones."""
+    if np.ndim(step) == 0:
+        return weights
+    return np.divide(1.0 if weights is None else weights, step)
 
 
 def _on_face(signs: Array, weights: Array | None) -> list[tuple[Array, Array]]:
@@ -243,34 +260,43 @@ class Simplex(BuiltinSet):
     ) -> None:
         total = positive(total, "total", or_zero=True)
         axis = None if axis is None else count(axis, "axis", -64)
-        definition = Definition(partial(_simplex, total, axis))
+        definition = Definition(partial(PreparedSimplex, total, axis))
         super().__init__(partial(Simplex, total, axis, space=space), space, definition)
 
 
-def _simplex(total: float, axis: int | None, layout: Layout) -> Prepared:
-    real_only(layout, "Simplex")
-    weights = diagonal_weights(layout, "Simplex", _THRESHOLD)
-    if axis is not None:
-        checked_axis(layout, axis)
-        axis = axis % len(layout.shape) - len(layout.shape)
-    onto: Any = onto_simplex if axis is None else partial(onto_simplices, axis=axis)
+class PreparedSimplex(Prepared):
+    """One simplex, or one along an axis, which counts from the last so that stacks work too."""
 
-    def project(x: Array, step: Any) -> Array:
-        return onto(x, total, _metric(weights, step)).astype(x.dtype, copy=False)
+    is_set = is_vectorised = takes_array_step = has_stored_derivative = True
 
-    def derivative(x: Array, step: Any) -> Derivative:
-        kept, metric = (project(x, step) > 0).astype(float), _metric(weights, step)
-        if axis is None:
+    def __init__(self, total: float, axis: int | None, layout: Layout) -> None:
+        super().__init__(layout)
+        real_only(layout, "Simplex")
+        self.weights = diagonal_weights(layout, "Simplex", _THRESHOLD)
+        self.total = total
+        self.axis = axis
+        if axis is not None:
+            checked_axis(layout, axis)
+            self.axis = axis % len(layout.shape) - len(layout.shape)
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        metric = _metric(self.weights, step)
+        if self.axis is None:
+            return onto_simplex(x, self.total, metric).astype(x.dtype, copy=False)
+        return onto_simplices(x, self.total, metric, self.axis).astype(x.dtype, copy=False)
+
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        kept = (self.resolve(x, step) > 0).astype(float)
+        metric = _metric(self.weights, step)
+        if self.axis is None:
             return Derivative(kept.ravel(), low_rank=_on_face(kept, metric))
         moved = kept if metric is None else kept / metric
-        sums = moved.sum(axis, keepdims=True)
-        return of_groups(kept, [(moved / np.where(sums > 0, -sums, 1), kept)], axis)
+        sums = moved.sum(self.axis, keepdims=True)
+        return of_groups(kept, [(moved / np.where(sums > 0, -sums, 1), kept)], self.axis)
 
-    def each(X: Array) -> Array:
-        axes = tuple(range(1, X.ndim)) if axis is None else axis
-        return onto_simplices(X, total, weights, axes).astype(X.dtype, copy=False)
-
-    return Prepared(project, groups=each_entry(layout), derivative=derivative, each=each)
+    def project_stack(self, X: Array) -> Array:
+        axes = tuple(range(1, X.ndim)) if self.axis is None else self.axis
+        return onto_simplices(X, self.total, self.weights, axes).astype(X.dtype, copy=False)
 
 
 class L1Ball(BuiltinSet):
@@ -291,37 +317,45 @@ class L1Ball(BuiltinSet):
 
     def __init__(self, radius: float = 1.0, *, space: Space | None = None) -> None:
         radius = _radius(radius)
-        definition = Definition(partial(_l1_ball, radius))
+        definition = Definition(partial(PreparedL1Ball, radius))
         super().__init__(partial(L1Ball, radius, space=space), space, definition)
 
 
-def _l1_ball(radius: float, layout: Layout) -> Prepared:
-    weights = diagonal_weights(layout, "L1Ball", _THRESHOLD)
+class PreparedL1Ball(Prepared):
+    """An ℓ¹ ball, whose projection is that of the moduli onto a simplex."""
 
-    def project(x: Array, step: Any) -> Array:
+    is_set = is_vectorised = takes_array_step = has_stored_derivative = True
+
+    def __init__(self, radius: float, layout: Layout) -> None:
+        super().__init__(layout)
+        self.weights = diagonal_weights(layout, "L1Ball", _THRESHOLD)
+        self.radius = radius
+
+    def resolve(self, x: Array, step: Step) -> Array:
         sizes = np.abs(x)
-        if sizes.sum(dtype=float) > radius:
-            shrunk = onto_simplex(sizes, radius, _metric(weights, step))
+        if sizes.sum(dtype=float) > self.radius:
+            shrunk = onto_simplex(sizes, self.radius, _metric(self.weights, step))
             x *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
         return x
 
-    def derivative(x: Array, step: Any) -> Derivative:
-        sizes, metric = np.abs(double(x)), _metric(weights, step)
-        if sizes.sum() <= radius:
-            return Derivative(float(radius > 0))
-        shrunk = onto_simplex(sizes, radius, metric)
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        sizes = np.abs(double(x))
+        if sizes.sum() <= self.radius:
+            return Derivative(float(self.radius > 0))
+        metric = _metric(self.weights, step)
+        shrunk = onto_simplex(sizes, self.radius, metric)
         signs = np.divide(x, sizes, out=np.zeros_like(double(x)), where=shrunk > 0)
-        thresholds = np.where(shrunk > 0, sizes - shrunk, sizes + radius + 1)
+        thresholds = np.where(shrunk > 0, sizes - shrunk, sizes + self.radius + 1)
         return replace(of_shrinking(x, thresholds), low_rank=_on_face(signs, metric))
 
-    def each(X: Array) -> Array:
-        sizes, axes = np.abs(X), tuple(range(1, X.ndim))
-        outside = sizes.sum(axes, dtype=float) > radius
-        shrunk = onto_simplices(sizes := sizes[outside], radius, weights, axes)
+    def project_stack(self, X: Array) -> Array:
+        axes = tuple(range(1, X.ndim))
+        sizes = np.abs(X)
+        outside = sizes.sum(axes, dtype=float) > self.radius
+        sizes = sizes[outside]
+        shrunk = onto_simplices(sizes, self.radius, self.weights, axes)
         X[outside] *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
         return X
-
-    return Prepared(project, groups=each_entry(layout), derivative=derivative, each=each)
 
 
 class PSDCone(BuiltinSet):
@@ -342,31 +376,45 @@ class PSDCone(BuiltinSet):
     """
 
     def __init__(self, *, space: Space | None = None) -> None:
-        super().__init__(partial(PSDCone, space=space), space, Definition(_psd_cone))
+        super().__init__(partial(PSDCone, space=space), space, Definition(PreparedPSDCone))
 
 
-def _psd_cone(layout: Layout) -> Prepared:
-    if len(layout.shape) < 2 or layout.shape[-1] != layout.shape[-2]:
-        raise ValueError(f"PSDCone holds square matrices, not points of shape {layout.shape}")
-    why = "cutting eigenvalues is the projection only in the Frobenius norm"
-    weights = diagonal_weights(layout, "PSDCone", why)
-    if weights is not None and np.ptp(weights) > 0:
-        raise ValueError(f"PSDCone cannot work in {layout.space!r}: {why}")
+class PreparedPSDCone(Prepared):
+    """The semidefinite cone on the last two axes."""
 
-    def hermitian(x: Array) -> Array:
-        return (x + x.swapaxes(-1, -2).conj()) / 2
+    is_set = is_vectorised = True
 
-    def project(x: Array, step: float) -> Array:
-        values, vectors = np.linalg.eigh(hermitian(x))
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        if len(layout.shape) < 2 or layout.shape[-1] != layout.shape[-2]:
+            raise ValueError(f"PSDCone holds square matrices, not points of shape {layout.shape}")
+        why = "cutting eigenvalues is the projection only in the Frobenius norm"
+        weights = diagonal_weights(layout, "PSDCone", why)
+        if weights is not None and np.ptp(weights) > 0:
+            raise ValueError(f"PSDCone cannot work in {layout.space!r}: {why}")
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        values, vectors = np.linalg.eigh(_hermitian(x))
         kept = vectors * np.maximum(values, 0)[..., np.newaxis, :]
-        return np.ascontiguousarray(hermitian(kept @ vectors.swapaxes(-1, -2).conj()))
+        return np.ascontiguousarray(_hermitian(kept @ vectors.swapaxes(-1, -2).conj()))
 
-    def derivative(x: Array, step: float) -> Derivative:
+    def derivative(self, x: Array, step: Step) -> Derivative:
         """Scale each entry, in the basis of eigenvectors, by a divided difference of max(·, 0)."""
-        values, V = np.linalg.eigh(hermitian(double(x)))
-        a, b, back = values[..., np.newaxis], values[..., np.newaxis, :], V.swapaxes(-1, -2).conj()
+        values, V = np.linalg.eigh(_hermitian(double(x)))
+        back = V.swapaxes(-1, -2).conj()
+        a = values[..., np.newaxis]
+        b = values[..., np.newaxis, :]
         sizes = np.abs(a) + np.abs(b)
         shares = (np.maximum(a, 0) + np.maximum(b, 0)) / np.where(sizes > 0, sizes, 1.0)
-        return of_linear(lambda d: V @ (shares * (back @ hermitian(d) @ V)) @ back, layout.double())
 
-    return Prepared(project, derivative=derivative, each=at_once(project))
+        def apply(d: Array) -> Array:
+            return V @ (shares * (back @ _hermitian(d) @ V)) @ back
+
+        return of_linear(apply, self.layout.double())
+
+    def project_stack(self, X: Array) -> Array:
+        return self.resolve(X, 1.0)
+
+
+def _hermitian(x: Array) -> Array:
+    return (x + x.swapaxes(-1, -2).conj()) / 2

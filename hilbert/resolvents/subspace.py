@@ -10,20 +10,27 @@ from ..indexes import rows_and_columns
 from ..linear.operator import adapt, as_map
 from ..numerics.cache import Cache
 from ..numerics.foreign import is_operator
+from ..numerics.matrices import Matrix
 from ..numerics.vectors import epsilon
 from ..progress import EPS
 from ..spaces.base import Space
 from ..spaces.layout import Layout
 from .base import Definition
 from .flat import Flat
-from .guards import guarded, projector_noise
-from .prepared import Prepared, subspace
+from .guards import CheckedSubspace, guarded, projector_noise
+from .prepared import Prepared
 
 _FAULT = "p is not an orthogonal projector: {}; use Range for a span, translate for an affine set"
 
 
-def _each(matrix: Any, X: Array) -> Array:
-    return (X.reshape(len(X), -1) @ matrix.T).reshape(X.shape).astype(X.dtype, copy=False)
+class _StoredSubspace(CheckedSubspace):
+    """The range of a projector that is a matrix, and so takes many points at once."""
+
+    is_vectorised = True
+    matrix: Matrix
+
+    def project_stack(self, X: Array) -> Array:
+        return (X.reshape(len(X), -1) @ self.matrix.T).reshape(X.shape).astype(X.dtype, copy=False)
 
 
 class Subspace(Flat):
@@ -63,8 +70,12 @@ class Subspace(Flat):
                 project = guarded(lambda x, step: P.forward(x.ravel()).reshape(x.shape), plain)
             verify = partial(projector_noise, project, layout, _FAULT, precision)
             noise = cache.get("noise", verify, (layout.key, layout.dtype))
-            each = partial(_each, P.matrix()) if P and P.matrix() is not None else None
-            return subspace(project, layout, noise=lambda: noise, precision=precision, each=each)
+            term = CheckedSubspace(project, layout, noise)
+            if P is not None and P.matrix() is not None:
+                term = _StoredSubspace(project, layout, noise)
+                term.matrix = P.matrix()
+            term.precision = precision
+            return term
 
         definition = Definition(prepare, P.dims if P else None, bool(P and P.is_complex()), True)
         rows, columns = rows_and_columns(p, "p") if P else ([], [])

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, count, positive, warn
+from ..arguments import count, positive, warn
 from ..indexes import attached, matching_rows
 from ..linear import probes
 from ..linear.maps import LinearMap
@@ -27,8 +25,9 @@ from .base import Definition, Entry, Projector, Resolvent, definition_of, prepar
 from .distance import SquaredDistance
 from .guards import guarded
 from .linear import LeastSquares, MonotoneLinear, Quadratic
+from .mapped import AffineTerm, ComposedTerm, ForwardAffine, ForwardFunction
 from .norms import L21
-from .prepared import AffineTerm, ComposedTerm, ForwardTerm, Term
+from .prepared import Term
 
 # A few Lanczos steps expose a stated norm that is far too small, and may overshoot by rounding.
 _CHECK_STEPS, _OVERSHOOT = 4, 1 + 1e-6
@@ -87,29 +86,10 @@ class Forward(Entry):
 
 def _affine(B: Resolvent, lipschitz: float | None, cache: Cache, layout: Layout) -> Term:
     prepared = prepare(B, layout)
-    if prepared.pieces is None:  # an override of `resolve` is all that defines the operator
+    if not prepared.has_pieces:  # an override of `resolve` is all that defines the operator
         return prepared
-    return replace(evaluated(prepared.pieces(), layout, lipschitz, cache), noise=prepared.noise)
-
-
-def evaluated(
-    pieces: list[AffineTerm], layout: Layout, lipschitz: float | None, cache: Cache
-) -> ForwardTerm:
-    """Return the forward term of an affine operator, in any metric."""
-
-    def total(apply: Callable[[AffineTerm], Array]) -> Array:
-        return sum(map(apply, pieces[1:]), apply(pieces[0]))
-
-    def estimate() -> float:
-        return probes.top_eigenvalue(
-            lambda x: layout.solve_metric(total(lambda A: A.linear(x))).reshape(x.shape), layout
-        )
-
-    return ForwardTerm(
-        lambda x: total(lambda A: A.value(x, layout)).astype(x.dtype, copy=False),
-        lambda: lipschitz or cache.get("L", estimate, layout.key),
-        lambda: pieces,
-    )
+    summands = [piece for piece in prepared.pieces() if isinstance(piece, AffineTerm)]
+    return ForwardAffine(summands, layout, lipschitz, cache, prepared.noise)
 
 
 def _called(B: Any, lipschitz: Any, layout: Layout) -> Term:
@@ -119,7 +99,7 @@ def _called(B: Any, lipschitz: Any, layout: Layout) -> Term:
         call = guarded(proximal.adapted(B, lambda x, step: B.grad(x) + 0 * x, layout.shape), layout)
     else:
         call = guarded(lambda x, step: B(x), layout)
-    return ForwardTerm(lambda x: call(x.copy(), 1.0), lambda: lipschitz)
+    return ForwardFunction(lambda x: call(x, 1.0), lipschitz, layout)
 
 
 class Composed(Entry):
@@ -218,16 +198,10 @@ def _composed(
     dtype = np.result_type(precision, 1j) if image.dtype.kind == "c" else precision
     shape = shape or L.dimsd if layout.is_serial else _local_shape(shape, image.size, layout)
     codomain = Layout(L.codomain, shape, dtype)
-    own = prepare(B, codomain)
-    # The errors of L reach the iteration through the argument of B.
-    inner = replace(own, noise=lambda: max(own.noise(), noise)) if noise else own
-    term = ComposedTerm(inner, L, layout, codomain)
+    inner = prepare(B, codomain)
+    term = ComposedTerm(inner, L, layout, stated_norm=norm, norms=cache, noise_of_map=noise)
     if norm is not None:
         seen = cache.get("least norm", partial(term.estimated_norm, _CHECK_STEPS), field)
         if seen > norm * _OVERSHOOT:
             raise ValueError(f"norm={norm:g} is no upper bound: ‖L‖ ≥ {seen:.6g}")
-    return replace(
-        term,
-        stated_norm=norm,
-        known_norm=lambda estimate: norm or cache.get("norm", estimate, field),
-    )
+    return term

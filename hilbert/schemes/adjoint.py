@@ -58,7 +58,7 @@ def _adjoint(
         return total
 
     for k in reversed(range(len(terms))):
-        y[k] = T.terms[terms[k]].resolve(gather(m + k, np.zeros_like(v[0])), step)
+        y[k] = T.resolvents[terms[k]].resolve(gather(m + k, np.zeros_like(v[0])), step)
     image = np.zeros_like(v)
     for j in range(m):
         gather(j, image[j])

@@ -6,7 +6,6 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,8 @@ from ..objects import cache_of, owner
 from ..resolvents.adapters import as_resolvents, common_space, labels_of
 from ..resolvents.base import Resolvent, field_of, prepare
 from ..resolvents.calculus import as_operator
-from ..resolvents.prepared import Prepared, ResolventMap
+from ..resolvents.prepared import NO_PAIR, Called, Prepared, ResolventMap
+from ..resolvents.transforms import Parallel
 from ..spaces.base import Space
 from ..spaces.blocks import NamedLayout
 from ..spaces.layout import Layout
@@ -103,14 +103,19 @@ class Scheme(ABC):
         return f"{type(self).__name__}({self.operators!r}, step={self.step:g})"
 
 
+class Sweep:
+    """Marks a scheme that applies its projectors one after another, as POCS does."""
+
+
 class SchemeIteration(Iteration):
     """A scheme of the catalogue, whose Tz − z vanishes only if its points agree."""
 
-    is_sweep = False
-
     def __init__(self, scheme: Scheme, terms: Sequence[Prepared], layout: Layout) -> None:
         super().__init__(terms, layout)
-        self.scheme, self.name, self._weights = scheme, scheme.name, scheme.lift_weights()
+        self.resolvents = list(terms)
+        self.scheme = scheme
+        self.name = scheme.name
+        self._weights = scheme.lift_weights()
         self.governing = ProductLayout([layout] * len(self._weights), stacked=True)
 
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
@@ -127,7 +132,7 @@ class SchemeIteration(Iteration):
 
     def linear_part(self) -> SchemeIteration:
         """Return the iteration with each affine set replaced by its parallel subspace."""
-        terms = [replace(term, resolve=term.parallel or term.resolve) for term in self.terms]
+        terms = [Parallel(C) if C.is_flat and not C.is_linear else C for C in self.resolvents]
         return type(self)(self.scheme, terms, self.layout)
 
 
@@ -142,15 +147,19 @@ class _Sweep(SchemeIteration):
 
 
 class _Watched(SchemeIteration):
-    """A user's scheme, whose resolvents must be seen to agree."""
+    """A user's scheme, whose resolvents must be seen to agree.
 
-    _J: Any = None
+    Its `evaluate` may call ``self.operators[i].resolve`` in place of ``J[i]``. Such calls would not
+    be recorded, so it is then replaced by a copy whose operators pass them on to the current J.
+    """
+
+    _J: Sequence[ResolventMap] = ()
 
     def evaluate(self, z: Array, step: float, record: bool = False) -> Evaluation:
         at = super().evaluate(z, step, record=True)
-        if self._J is None and at.pairs and None in at.pairs():
-            # It calls its operators and not J, so it gets operators that are J.
-            self.scheme, self._J = copy.copy(self.scheme), self._calls
+        if not self._J and any(pair is NO_PAIR for pair in self.pairs(at)):
+            self._J = self._calls
+            self.scheme = copy.copy(self.scheme)
             self.scheme.operators = [self._operator(i) for i in range(len(self.terms))]
         return at
 
@@ -159,13 +168,15 @@ class _Watched(SchemeIteration):
         return super().formula(z, J, step)
 
     def _operator(self, i: int) -> Resolvent:
-        term = Prepared(lambda x, step: self._J[i](x, step), is_set=self.terms[i].is_set)
+        term = Called(lambda x, step: self._J[i](x, step), self.layout, self.terms[i].is_set)
         return as_operator(term, self.layout.space)
 
     def gap(self, at: Evaluation) -> float:
-        assert at.pairs is not None
-        x, norm = at.shadow(), self.layout.norm
-        return math.hypot(*(norm(pair.point - x) if pair else math.inf for pair in at.pairs()))
+        pairs = self.pairs(at)
+        if any(pair is NO_PAIR for pair in pairs):
+            return math.inf
+        x = at.shadow()
+        return math.hypot(*(self.layout.norm(pair.point - x) for pair in pairs))
 
 
 def iteration_of(
@@ -178,7 +189,7 @@ def iteration_of(
     author = owner(scheme, "evaluate")
     if author is scheme or not author.__module__.startswith("hilbert."):
         return _Watched(scheme, terms, layout)
-    return (_Sweep if author.name == "pocs" else SchemeIteration)(scheme, terms, layout)
+    return (_Sweep if issubclass(author, Sweep) else SchemeIteration)(scheme, terms, layout)
 
 
 def iteration_at(scheme: Scheme, z: Any, name: str) -> tuple[Iteration, Array]:
@@ -194,7 +205,7 @@ def iteration_at(scheme: Scheme, z: Any, name: str) -> tuple[Iteration, Array]:
         z = [{key: stack[i] for key, stack in z.items()} for i in range(components)]
     points, (layout, *_) = zip(*(_point(scheme, component, name) for component in z), strict=True)
     key = layout.key, layout.dtype, list(map(id, scheme.operators))
-    terms = cache_of(scheme).get("terms", lambda: iteration_of(scheme, layout).terms, key)
+    terms = cache_of(scheme).get("terms", lambda: iteration_of(scheme, layout).resolvents, key)
     return iteration_of(scheme, layout, terms), np.stack(points)
 
 

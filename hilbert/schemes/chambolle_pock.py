@@ -11,7 +11,8 @@ import numpy as np
 from ..arguments import Array
 from ..linear import probes
 from ..numerics.vectors import add_scaled
-from ..resolvents.prepared import ComposedTerm, Prepared, ResolventMap
+from ..resolvents.mapped import ComposedTerm
+from ..resolvents.prepared import Prepared, ResolventMap
 from ..spaces.layout import Layout
 from ..spaces.product import ProductLayout, join
 from .iteration import Evaluation, Formula, Iteration

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arguments import Array
-from ..resolvents.prepared import ForwardTerm, Prepared, ResolventMap
+from ..resolvents.mapped import ForwardTerm
+from ..resolvents.prepared import Prepared, ResolventMap
 from ..spaces.layout import Layout
 from ..spaces.product import ProductLayout
 from .forward import relaxation_limit
@@ -29,6 +30,7 @@ class DavisYin(Iteration):
         self, terms: Sequence[Prepared], forward: Sequence[ForwardTerm], layout: Layout
     ) -> None:
         super().__init__([*terms, *forward], layout)
+        self._has_one_resolvent = terms[0].is_zero
         self.governing = ProductLayout([layout], stacked=True)
         self._lipschitz = sum(term.lipschitz() for term in forward)
         self.largest_step = 1 / self._lipschitz if self._lipschitz else math.inf
@@ -49,7 +51,7 @@ class DavisYin(Iteration):
         return primal, at.z - primal
 
     def natural_step(self, x0: Array) -> float:
-        return 0.0 if self.terms[0].is_zero else super().natural_step(x0)
+        return 0.0 if self._has_one_resolvent else super().natural_step(x0)
 
     def lift(self, x: Array) -> Array:
         return x[np.newaxis].copy()

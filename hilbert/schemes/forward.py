@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arguments import Array
-from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, ResolventMap
+from ..resolvents.mapped import ComposedTerm, ForwardTerm
+from ..resolvents.prepared import Prepared, ResolventMap
 from ..spaces.layout import Layout
 from ..spaces.product import ProductLayout
 from .iteration import Formula, Iteration, differences

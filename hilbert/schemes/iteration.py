@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from ..arguments import Array
+from ..errors import blamed
 from ..numerics.vectors import all_finite
-from ..resolvents.guards import labelled
-from ..resolvents.prepared import ComposedTerm, ForwardTerm, Pair, Prepared, ResolventMap, Steepness
+from ..resolvents.mapped import ComposedTerm, ForwardTerm
+from ..resolvents.prepared import NO_PAIR, Pair, Prepared, ResolventMap, Steepness, Step, Term
 from ..spaces.layout import Layout
 
 # The points that give the shadow, and the displacement Tz − z.
@@ -31,8 +32,7 @@ class Evaluation:
     points: list[Array]
     move: Array  # Tz − z
     residual: float  # its length
-
-    pairs: Callable[[], list[Any]] | None = None  # one for each of T's terms, if recorded
+    pairs: list[Pair] | None = None  # if recorded: one for each of T's terms that was called
 
     def shadow(self) -> Array:
         """Return the estimate of the solution."""
@@ -56,12 +56,14 @@ class Iteration(ABC):
     governing: Layout
     largest_step = math.inf  # that is chosen automatically
     change_cost = 0.0  # of a new step, in evaluations
+    is_sweep = False  # whether it applies projectors one after another
+    is_scheme = True  # whether a result's z is its governing vector
 
-    def __init__(self, terms: Sequence[Any], layout: Layout) -> None:
-        self.terms, self.layout = list(terms), layout
+    def __init__(self, terms: Sequence[Term], layout: Layout) -> None:
+        self.terms = list(terms)
+        self.layout = layout
         self._calls = list(map(_call_of, terms))
-        # The resolvents whose rounding errors enter T.
-        self.called = [getattr(A, "B", A) for A in terms if not isinstance(A, ForwardTerm)]
+        self.called = self.terms  # the terms whose own errors enter T
 
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         """Return the points and Tz − z. J has each term's resolvent, or a forward term's value."""
@@ -83,6 +85,10 @@ class Iteration(ABC):
     def shadow(self, points: list[Array]) -> Array:
         """Return the estimate of the solution that goes with the points of `formula`."""
         return mean(points)
+
+    def pairs(self, at: Evaluation) -> list[Pair]:
+        """Return the pair of each term, by another evaluation unless they were recorded."""
+        return at.pairs or self.evaluate(at.z, at.step, record=True).pairs or []
 
     def gap(self, at: Evaluation) -> float:
         """Return the disagreement between the resolvents that Tz − z does not show."""
@@ -117,7 +123,7 @@ class Iteration(ABC):
 
     def evaluate(self, z: Array, step: float, record: bool = False) -> Evaluation:
         """Apply T, whose result must be finite; with `record`, keep what each term was asked."""
-        pairs: list[Any] = [None] * len(self.terms) if record else []
+        pairs = [NO_PAIR] * len(self.terms) if record else []
         J = (
             [partial(self._recorded, pairs, i) for i in range(len(pairs))]
             if record
@@ -127,22 +133,19 @@ class Iteration(ABC):
         residual = self.governing.norm(move)
         if not math.isfinite(residual):
             raise ValueError(self._culprit(z, step))
-        return Evaluation(self, z, step, points, move, residual, pairs.copy if record else None)
+        return Evaluation(self, z, step, points, move, residual, pairs or None)
 
-    def _recorded(self, pairs: list[Any], i: int, x: Array, step: float) -> Array:
+    def _recorded(self, pairs: list[Pair], i: int, x: Array, step: Step) -> Array:
         argument = x.copy()
         y = self._calls[i](x, step)
-        if isinstance(self.terms[i], ForwardTerm):
-            pairs[i] = Pair(argument, y.copy(), step)
-        else:
-            pairs[i] = Pair(y.copy(), (argument - y) / step, step)
+        pairs[i] = Pair(y.copy(), (argument - y) / step, step)
         return y
 
     def _culprit(self, z: Array, step: float) -> str:
         """Evaluate again, to find the first resolvent that turns a finite point into another."""
         found: list[str] = []
 
-        def watched(i: int, x: Array, step: float) -> Array:
+        def watched(i: int, x: Array, step: Step) -> Array:
             sound = not self.layout.total(not all_finite(x))
             y = self._calls[i](x, step)
             if sound and self.layout.total(not all_finite(y)):
@@ -159,10 +162,13 @@ def suggested_step(steepness: Steepness, length: float) -> float:
     return 1 / curvature if curvature else slope and length / slope
 
 
-def _call_of(term: Any) -> ResolventMap:
+def _call_of(term: Term) -> ResolventMap:
     if isinstance(term, ForwardTerm):
-        return labelled(lambda x, step: term.apply(x), term.label)
-    return labelled(term.B.resolve, term.label) if isinstance(term, ComposedTerm) else term.resolve
+        return blamed(lambda x, step: term.apply(x), term.label)
+    if isinstance(term, ComposedTerm):
+        return blamed(term.B.resolve, term.label)
+    assert isinstance(term, Prepared)
+    return term.resolve
 
 
 def mean(points: list[Array]) -> Array:

@@ -11,11 +11,11 @@ from ..arguments import Array
 from ..resolvents.adapters import labels_of
 from ..resolvents.base import Projector
 from ..resolvents.prepared import ResolventMap
-from .base import Scheme
+from .base import Scheme, Sweep
 from .iteration import Formula, differences
 
 
-class POCS(Scheme):
+class POCS(Scheme, Sweep):
     """Cyclic projections onto n ≥ 2 sets.
 
     The sweep Q = Pₙ⋯P₁ is α-averaged, α = n/(n + 1):

@@ -6,7 +6,8 @@ import math
 from collections.abc import Sequence
 
 from ..arguments import Array
-from ..resolvents.prepared import ComposedTerm, ForwardTerm, Prepared, ResolventMap
+from ..resolvents.mapped import ComposedTerm, ForwardTerm
+from ..resolvents.prepared import Prepared, ResolventMap
 from ..spaces.layout import Layout
 from ..spaces.product import ProductLayout, join
 from .forward import ForwardBackward

@@ -11,8 +11,8 @@ from ..arguments import Array
 from ..indexes import attached, matching_rows
 from ..linear.operator import adapt_blocks
 from ..objects import recipe_of
-from ..problems.pieces import in_pieces, opened, parts_of
-from ..problems.problem import Sum
+from ..problems.pieces import in_pieces, opened
+from ..problems.problem import Problem, Sum
 from ..problems.stack import stack_terms
 from ..problems.tangent import tangent
 from ..progress import default_rtol
@@ -28,7 +28,7 @@ from ..resolvents.base import (
     runs_own_code,
 )
 from ..resolvents.derivative import Derivative, of_linear
-from ..resolvents.prepared import Prepared
+from ..resolvents.prepared import Prepared, Step, Term, parts_of
 from ..resolvents.sets import Box
 from ..resolvents.terms import Composed
 from ..result import Result
@@ -36,7 +36,8 @@ from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout
 from .api import project_onto, sum_of_sets
 from .options import Options
-from .solve import nearest_point, solution_of, solve
+from .routes.table import solution_of
+from .solve import nearest_point, solve
 
 # A nested solve aims at this power of the usual tolerance, which an outer one can then reach.
 _TIGHTER = 1.25
@@ -64,18 +65,7 @@ class Intersection(BuiltinSet):
     def __init__(self, sets: Sequence[Any], **options: Any) -> None:
         members = sum_of_sets(sets)
         strict = replace(Options.of(options), strict=True, batch=False)  # a point has no status
-
-        def prepare(layout: Layout) -> Prepared:
-            def parts() -> list[Any]:
-                found = [part for term in members.terms(layout) for part in parts_of(term)]
-                return stack_terms(found, layout, members.cache)
-
-            return Prepared(
-                lambda x, step: nearest_point(members.problem(x, 1.0, layout), strict, x).x,
-                parts=parts,
-                derivative=partial(_derivative, members, layout),
-            )
-
+        prepare = partial(PreparedIntersection, members, strict)
         definition = Definition(prepare, None, members.is_complex, True, members=members)
         recipe = partial(Intersection, members.operators, **options)
         super().__init__(recipe, members.space, definition, members.indexes)
@@ -144,35 +134,79 @@ class Polyhedron(BuiltinSet):
 
         def prepare(layout: Layout) -> Prepared:
             real_only(layout, "a Polyhedron")
-            terms = rows.terms(layout)
-            return replace(_solved(rows, Options(), layout), pieces=lambda: terms, is_nested=True)
+            return PreparedPolyhedron(rows, layout)
 
         recipe = partial(Polyhedron, A, *recipe_of(bounds).args, space=A.domain)
         definition = Definition(prepare, A.dims, distributes=True, rows=EUCLIDEAN)
         super().__init__(recipe, A.domain, definition, columns)
 
 
-def _solved(members: Sum, options: Options, layout: Layout) -> Prepared:
-    """Return the record of a sum whose resolvent is a solve."""
-    rtol = options.rtol or default_rtol(layout.dtype) ** _TIGHTER
-    strict, sets = replace(options, strict=True, rtol=rtol), members.are_sets
+class PreparedSum(Prepared):
+    """A sum of operators, whose resolvent is a solve."""
 
-    def resolve(x: Array, step: float) -> Array:
-        return solve(members.problem(x, 1.0 if sets else 1 / step, layout), strict, x).x
+    def __init__(self, members: Sum, options: Options, layout: Layout) -> None:
+        super().__init__(layout)
+        self.members = members
+        self._tight = default_rtol(layout.dtype) ** _TIGHTER
+        self._rtol = options.rtol or self._tight
+        self.options = replace(options, strict=True, rtol=self._rtol)
 
-    return Prepared(
-        resolve, derivative=partial(_derivative, members, layout), noise=lambda: rtol / 10
-    )
+    def problem(self, x: Array, step: Step) -> Problem:
+        """Return the problem whose zero is the resolvent at x."""
+        weight = 1.0 if self.members.are_sets else 1 / float(step)
+        return self.members.problem(x, weight, self.layout)
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        return solve(self.problem(x, step), self.options, x).x
+
+    def derivative(self, x: Array, step: Step) -> Derivative | None:
+        """Each product with it solves the problem as linearised at its solution."""
+        options = Options(rtol=self._tight)
+        problem = in_pieces(opened(self.problem(x, step)))
+        if (found := tangent(problem, solution_of(problem, options).pairs)) is None:
+            return None
+        linear, is_symmetric = found
+
+        def apply(d: Array) -> Array:
+            return solve(replace(linear, x=d), options, d).x
+
+        return of_linear(apply, self.layout, is_symmetric)
+
+    def noise(self) -> float:
+        return self._rtol / 10
 
 
-def _derivative(members: Sum, layout: Layout, x: Array, step: float) -> Derivative | None:
-    """Differentiate a solve: each product solves the problem as linearised at its solution."""
-    options = Options(rtol=default_rtol(layout.dtype) ** _TIGHTER)
-    problem = in_pieces(opened(members.problem(x, 1.0 if members.are_sets else 1 / step, layout)))
-    pairs: Any = solution_of(problem, options).pairs
-    if (found := tangent(problem, pairs)) is None:
-        return None
-    return of_linear(lambda d: solve(replace(found[0], x=d), options, d).x, layout, found[1])
+class PreparedPolyhedron(PreparedSum):
+    """A polyhedron, whose only piece is its rows."""
+
+    has_pieces = is_nested = True
+
+    def __init__(self, rows: Sum, layout: Layout) -> None:
+        super().__init__(rows, Options(), layout)
+        self._rows = rows.terms(layout)
+
+    def pieces(self) -> list[Term]:
+        return self._rows
+
+
+class PreparedIntersection(PreparedSum):
+    """An intersection. Solvers take its parts, so its own projection keeps the user's options."""
+
+    is_intersection = True
+
+    def __init__(self, members: Sum, options: Options, layout: Layout) -> None:
+        super().__init__(members, options, layout)
+        self.options = options
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        return nearest_point(self.members.problem(x, 1.0, self.layout), self.options, x).x
+
+    def parts(self) -> list[Term]:
+        found = [part for term in self.members.terms(self.layout) for part in parts_of(term)]
+        return stack_terms(found, self.layout, self.members.cache)
+
+    def noise(self) -> float:
+        return 0.0
 
 
 class _Solved(Builtin):
@@ -199,7 +233,7 @@ def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
     members, given = Sum(operators, "operators"), Options.of(options)
     if given.batch:
         raise TypeError("only project and Intersection take batch=True")
-    prepare = partial(_solved, members, given)
+    prepare = partial(PreparedSum, members, given)
     definition = Definition(prepare, None, members.is_complex, distributes=True)
     recipe = partial(resolvent_of_sum, members.operators, **options)
     return _Solved(recipe, members.space, definition, members.indexes)

@@ -90,9 +90,15 @@ class Options:
         """Whether the route is ours to choose."""
         return self.method == "auto"
 
-    def names(self, scheme: str) -> bool:
-        """Tell whether the method is this scheme, by name or by class."""
-        return self.method in (scheme, SCHEMES[scheme])
+    @property
+    def is_free(self) -> bool:
+        """Whether Newton's method may take over. A fixed step asks for one iteration only."""
+        return self.is_auto and self.accelerate and self.step is None and self.rtol != 0
+
+    @property
+    def factory(self) -> Callable[..., Scheme] | None:
+        """What makes the scheme that was asked for; None for "auto"."""
+        return SCHEMES.get(self.method) if isinstance(self.method, str) else self.method
 
     @classmethod
     def of(cls, keywords: dict[str, Any]) -> Options:

@@ -3,100 +3,125 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ..arguments import Array, optional
 from ..driver import Driver
-from ..errors import Infeasible, SolverError, failure
+from ..errors import RESOLVENT_FAULTS, Infeasible, SolverError, failure
 from ..linear.multipliers import multipliers
-from ..numerics.cache import Cache
-from ..problems.pieces import dual_of
 from ..problems.problem import Problem, Solution
 from ..progress import Progress
 from ..resolvents.base import definition_of
-from ..resolvents.prepared import ComposedTerm, Prepared
+from ..resolvents.mapped import SetValued
+from ..resolvents.prepared import Pair, Term
 from ..result import Result, State, Status
-from ..schemes.admm import ADMM
 from ..spaces.layout import Layout
-from .messages import explanation, with_gaps
+from .diagnosis.messages import ESTIMATED, explanation, with_gaps
+from .iterate import Iterate
 from .options import Options
 from .restart import origin_for, usable
-from .routes import start
-
-_WITH_DUALS = Status.CONVERGED, Status.STOPPED, Status.MAX_ITERATIONS, Status.STALLED
+from .routes.table import WITH_DUALS, multiplier_of, start
 
 
-def solve(problem: Problem, options: Options, x0: Any) -> Result:
+def solve(problem: Problem, options: Options, x0: object) -> Result:
     """Solve a problem, and store each x as the user's `x0` is stored."""
-    layout, origin = problem.layout, origin_for(problem)
-    if options.restart is not None:
-        options = replace(options, restart=usable(options.restart, problem, origin))
-    driver = Driver(problem.x, options.method if isinstance(options.method, str) else "")
-
-    def copies(state: Progress) -> tuple[Array, Array]:
-        """Return z and x for the user to keep, in the precision of x₀."""
-        z, x = state.vectors()
-        x = state.source.problem.restored(Solution(x)).x if state.source else x
-        return _in_precision(z, problem.x), x.astype(layout.dtype)
-
-    def report() -> bool:
-        show(driver.state)
-        if (callback := options.callback) is None:
-            return False
-        z, x = copies(driver.state)
-        state = State(driver.iterations, z, layout.export(x, x0), driver.state.residual)
-        answer = layout.collectively(lambda: callback(state))
-        return bool(layout.total(answer is True or answer is np.True_))
-
-    def ending(status: Status, cause: str = "") -> Result:
-        try:
-            z, x = copies(driver.state)
-        except (SolverError, KeyboardInterrupt):  # GMRES needs the resolvents, which failed
-            z, x = copies(driver.evaluated)
-        result, state, source = (
-            driver.result(status, z, x, cause),
-            driver.state,
-            driver.state.source,
-        )
-        if status is Status.CONVERGED and not problem.is_flat:
-            result = _with_noise(result, problem, options, expected)
-            status = result.status
-        if status is Status.INFEASIBLE:
-            has_z = not cause and source.iteration != ADMM.name
-            result = with_gaps(result, problem, state.displacement if has_z else None)
-        elif status is not Status.CONVERGED and not cause:
-            failed = status in (Status.MAX_ITERATIONS, Status.STALLED)
-            objection = source.objection(state) if failed else ""
-            result = replace(result, message=explanation(result, problem, options, objection))
-        if options.duals and status in _WITH_DUALS:
-            solution = source.problem.restored(source.solution(state))
-            result = _with_duals(result, problem, solution, x0)
-        own = replace(origin, iteration=source.iteration if source else "")
-        return replace(result, x=layout.export(x, x0), _origin=own)
-
+    run = _Solve(problem, options, x0)
     try:
-        run = start(problem, options)
-        expected = problem.tolerance(None, [] if problem.is_flat else problem.called).noise
-        with progress_bar(options.progress, layout.processes.rank) as show:
-            watch = report if options.progress or options.callback else None
-            status = driver.drive(run, options.max_iterations, watch)
-        result = ending(status)
+        result = run.result(run.drive())
     except SolverError as error:
         status = Status.INFEASIBLE if isinstance(error, Infeasible) else Status.INNER_FAILURE
-        result = ending(status, str(error))
+        result = run.result(status, str(error))
     except KeyboardInterrupt as interrupt:
-        with_last_iterate(interrupt, ending(Status.INTERRUPTED))
+        with_last_iterate(interrupt, run.result(Status.INTERRUPTED))
         raise
     if options.strict and result.status not in (Status.CONVERGED, Status.STOPPED):
         raise failure(result)
     return result
 
 
-def nearest_point(problem: Problem, options: Options, x0: Any) -> Result:
+class _Solve:
+    """Drives the run of a problem, and makes the user's result from its last iterate."""
+
+    def __init__(self, problem: Problem, options: Options, x0: object) -> None:
+        self._problem = problem
+        self._x0 = x0
+        self._origin = origin_for(problem)
+        self._options = replace(options, restart=usable(options.restart, problem, self._origin))
+        name = options.method if isinstance(options.method, str) else ""
+        self._driver = Driver[Iterate](problem.x, name)
+        self._expected_noise = 0.0
+
+    def drive(self) -> Status:
+        problem = self._problem
+        options = self._options
+        run = start(problem, options)
+        self._expected_noise = problem.tolerance(None, [] if problem.is_flat else None).noise
+        with progress_bar(options.progress, problem.layout.processes.rank) as show:
+            watch = partial(self._report, show) if options.progress or options.callback else None
+            return self._driver.drive(run, options.max_iterations, watch)
+
+    def _report(self, show: Callable[[Progress], None]) -> bool:
+        """Show the last iterate, and tell whether the callback asks to stop."""
+        driver = self._driver
+        layout = self._problem.layout
+        show(driver.state)
+        if (callback := self._options.callback) is None:
+            return False
+        z, x = self._copies(driver.last)
+        state = State(driver.iterations, z, layout.export(x, self._x0), driver.state.residual)
+        answer = layout.collectively(lambda: callback(state))
+        return bool(layout.total(answer is True or answer is np.True_))
+
+    def _copies(self, state: Iterate | None) -> tuple[Array, Array]:
+        """Return z and x for the user to keep, in the precision of x₀."""
+        x0 = self._problem.x
+        if state is None:
+            return x0[np.newaxis].copy(), x0.copy()
+        z, x = state.vectors()
+        x = state.source.problem.restored(Solution(x)).x
+        return _in_precision(z, x0), x.astype(x0.dtype)
+
+    def result(self, status: Status, cause: str = "") -> Result:
+        """Return the result of a run that has ended; `cause` is the message of an inner failure."""
+        problem = self._problem
+        options = self._options
+        last = self._driver.last
+        try:
+            z, x = self._copies(last)
+        except (SolverError, KeyboardInterrupt):  # GMRES needs the resolvents, which failed
+            z, x = self._copies(self._driver.last_evaluated)
+        result = self._driver.result(status, z, x, cause)
+        if status in WITH_DUALS and not problem.is_flat:
+            result = _with_noise(result, problem, options, self._expected_noise)
+        if result.status is Status.INFEASIBLE:
+            has_z = last is not None and last.source.is_scheme and not cause
+            result = with_gaps(
+                result, problem, last.displacement if last and has_z else None, start
+            )
+        elif not cause:
+            result = replace(result, message=self._message(result, last))
+        if options.duals and last is not None and result.status in WITH_DUALS:
+            solution = last.source.problem.restored(last.solution())
+            result = _with_duals(result, problem, solution, self._x0)
+        origin = replace(self._origin, iteration=last.source.iteration if last else "")
+        return replace(result, x=problem.layout.export(x, self._x0), _origin=origin)
+
+    def _message(self, result: Result, last: Iterate | None) -> str:
+        verdict = last.verdict if last else None
+        if result.converged:
+            return ESTIMATED if verdict and verdict.is_estimate else ""
+        failed = result.status in (Status.MAX_ITERATIONS, Status.STALLED)
+        if failed and last and not verdict and (test := last.source.test):
+            with suppress(*RESOLVENT_FAULTS):
+                verdict = test.residuals(last.source.problem, last.solution())
+        return explanation(result, self._problem, self._options, verdict)
+
+
+def nearest_point(problem: Problem, options: Options, x0: object) -> Result:
     """Solve a projection problem, and confirm that what was taken on trust was a set."""
     result, norm = solve(problem, options, x0), problem.layout.norm
     trusted = [term for term in problem.resolvents if not term.is_set]
@@ -113,9 +138,9 @@ def nearest_point(problem: Problem, options: Options, x0: Any) -> Result:
 
 def _with_noise(result: Result, problem: Problem, options: Options, expected: float) -> Result:
     """Count the error of the resolvents, which may turn out larger than the run `expected`."""
-    noise = problem.layout.largest([term.noise() for term in problem.called])
-    if noise <= 2 * expected:
-        return result
+    noise = problem.layout.largest([term.noise() for term in problem.set_valued])
+    if noise <= 2 * expected or not result.converged:
+        return replace(result, error=max(result.error, noise))
     tolerance = problem.tolerance(options.rtol, [])
     relative = result.history[-1] / tolerance.scale(problem.layout.norm(result.x))
     gain = max(result.error / max(relative, expected / 2), 1.0)  # from a residual to an error
@@ -146,42 +171,32 @@ def progress_bar(wanted: bool, rank: int) -> Iterator[Callable[[Progress], None]
         yield show
 
 
-def _with_duals(result: Result, problem: Problem, solution: Solution, x0: Any) -> Result:
+def _with_duals(result: Result, problem: Problem, solution: Solution, x0: object) -> Result:
     """Add the dual and the multiplier of each item of the user's list."""
-    layout, duals, found = problem.layout, [], []
-    assert solution.pairs is not None
+    layout = problem.layout
+    x = solution.x
+    set_valued: dict[Term, SetValued] = {term: term for term in problem.set_valued}
+    duals, found = [], []
     for term, pair in zip(problem.terms, solution.pairs, strict=True):
-        u = dual_of(term, pair, solution.x, layout)
-        v = pair.dual if isinstance(term, ComposedTerm) else None
-        if isinstance(term, Prepared) and (rows := definition_of(term.operator).rows) is not None:
-            v = pair.multiplier
-            v = multipliers(term.equations.system, u) if v is None and term.equations else v
-            v = _nested_multiplier(term, problem, solution.x, u) if v is None else v
-            v = v if v is None else Layout(rows, v.shape).solve_metric(v)
+        u = term.dual(pair, x)
+        v = _multiplier(set_valued[term], pair, x, u) if term in set_valued else None
         duals.append(layout.export(u.astype(layout.dtype), x0))
         found.append(v if v is None else layout.export_rows(_in_precision(v, problem.x)))
     return replace(result, duals=duals, multipliers=found)
 
 
-def _nested_multiplier(term: Prepared, problem: Problem, x: Array, u: Array) -> Array | None:
-    """Return the multiplier of a polyhedron that a scheme knew only by its projector."""
-    if not term.is_nested:
+def _multiplier(term: SetValued, pair: Pair, x: Array, u: Array) -> Array | None:
+    """Return the v with u = L*v, if the user has stated the term through a map L."""
+    if term.B is not term:
+        return pair.dual
+    if (rows := definition_of(term.B.operator).rows) is None:
         return None
-    layout = problem.layout
-    t = layout.norm(x) / (layout.norm(u) or 1.0) or 1.0
-    alone = Problem([term], layout, (x + t * u).astype(layout.dtype), 1 / t, Cache())
-    pairs: Any = solution_of(alone, Options()).pairs
-    return pairs[0].multiplier
-
-
-def solution_of(problem: Problem, options: Options) -> Solution:
-    """Run an inner solve, and return x with the pair of each of the problem's terms."""
-    driver = Driver(problem.x)
-    status = driver.drive(start(problem, options), options.max_iterations)
-    if status not in _WITH_DUALS:
-        raise failure(driver.result(status, *driver.state.vectors(), f"its solve was {status}"))
-    source = driver.state.source
-    return source.problem.restored(source.solution(driver.state), problem)
+    v = pair.multiplier
+    if v is None and term.equations is not None:
+        v = multipliers(term.equations.system, u)
+    elif v is None and term.is_nested:
+        v = multiplier_of(term, x, u)
+    return v if v is None else Layout(rows, v.shape).solve_metric(v)
 
 
 def _in_precision(v: Array, like: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -60,7 +61,7 @@ class Place:
         return Place(self.block, outer.whole, _compact(outer.indices[self.where]))
 
     def _flat(self, x: Array) -> Array:
-        return x.reshape(*x.shape[: x.ndim - len(self.whole.shape)], self.whole.size)
+        return x.reshape(*x.shape[: x.ndim - len(self.whole.shape)], math.prod(self.whole.shape))
 
 
 def _compact(indices: Array) -> slice | Array:

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from .. import indexes
 from ..arguments import Array, Map, as_array
 from ..errors import NotConverged
-from ..numerics import matrices, square
+from ..krylov.lanczos import ritz_range
+from ..krylov.square import Krylov
+from ..numerics import matrices
 from ..numerics.foreign import Products, is_operator, noise_of, stored_matrix
-from ..numerics.lanczos import ritz_range
 from ..numerics.vectors import by_parts, dot, epsilon, gaussian, seeded
 from ..objects import Constructed, construct, insides_of
 from . import metric
@@ -131,7 +132,7 @@ class _Metric:
             return (
                 metric.solver(self.matrix)
                 if stored
-                else square.Krylov(self.apply, hermitian=True, noise=self._noise)
+                else Krylov(self.apply, hermitian=True, noise=self._noise)
             )
         given = solver.matvec if is_operator(solver) else solver
 

@@ -10,7 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..arguments import Map
-from ..numerics import matrices, square
+from ..linsolve import square
+from ..numerics import matrices
 from ..numerics.matrices import Matrix
 from ..numerics.threads import filtering_warnings
 from ..numerics.vectors import dot, gaussian, seeded

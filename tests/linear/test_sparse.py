@@ -8,7 +8,8 @@ from scipy.sparse.linalg import lsqr, splu, spsolve
 import hilbert as hb
 from examples.benchmarks.workloads import random_blocks
 from examples.divergence_free_flow import constraints, true_flow
-from hilbert.numerics import factor, threads
+from hilbert.linsolve import factor
+from hilbert.numerics import threads
 
 from ..helpers import Counted, assert_close, matrix_free, normal
 
@@ -94,7 +95,9 @@ def test_one_stacked_factor_serves_every_point(factorisations, rng):
         assert result.method == "stacked-factor"
         assert_close(result.x, by_lsqr(x0, A, A @ truth), 1e-10)
     hb.project(x0, [sets, hb.Ball(truth, 1.0)])
-    assert factorisations == [A.shape[0] - matrices[1].shape[0]]  # without the sensors' rows
+    order = A.shape[0] - matrices[1].shape[0]  # without the sensors' rows
+    assert factorisations[0] == order
+    assert factorisations.count(order) == 1  # the optimality test makes one of another order
 
 
 def test_a_dense_row_is_eliminated_last(backend, rng):

@@ -185,8 +185,8 @@ def test_linear_resolvents_solve_their_equation(form, dtype, metric, rows, rng):
 
 
 def test_the_factor_is_kept_while_the_step_stands(monkeypatch):
-    made, original, Q = [], hb.numerics.factor.cholesky, hb.Quadratic(P, v)
-    monkeypatch.setattr(hb.numerics.factor, "cholesky", lambda *a: made.append(1) or original(*a))
+    made, original, Q = [], hb.linsolve.factor.cholesky, hb.Quadratic(P, v)
+    monkeypatch.setattr(hb.linsolve.factor, "cholesky", lambda *a: made.append(1) or original(*a))
     hb.find_zero([Q, hb.Box(0, 1)], np.zeros(6), step=0.1)
     assert len(made) == 1
 

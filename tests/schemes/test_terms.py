@@ -121,8 +121,10 @@ def test_the_norm_estimate_is_safe_and_tight(rng):
 
 def test_a_forward_term_is_evaluated_once_an_iteration():
     gradient = Counted(lambda x: x - 3)
-    result = hb.find_zero([hb.Box(0, 1), hb.Forward(gradient, 1.0)], [0.0])
-    assert gradient.calls == result.iterations + 1
+    terms, calls = [hb.Box(0, 9), hb.Forward(gradient, 5.0)], []
+    options = {"accelerate": False, "callback": lambda state: calls.append(gradient.calls)}
+    assert_close(hb.find_zero(terms, [0.0], **options).x, [3])
+    assert calls[:20] == list(range(1, 21))
 
 
 def test_bad_arguments():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hilbert as hb
 from examples.benchmarks import many_points
 from examples.benchmarks.harness import peak_bytes
-from hilbert.numerics import factor
+from hilbert.linsolve import factor
 from hilbert.solvers.batch import routes, solve
 
 from ..helpers import Counted, every_form, every_method, nearest, normal, positive_definite

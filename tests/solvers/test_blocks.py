@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import hilbert as hb
 from examples.benchmarks.programs import Program
 from examples.benchmarks.solvers import by_piqp
-from hilbert.numerics import factor
+from hilbert.linsolve import factor
 
 from ..helpers import (
     SPLITTINGS,

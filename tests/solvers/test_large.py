@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 import hilbert as hb
 from examples.benchmarks.harness import peak_bytes
 from examples.benchmarks.workloads import random_blocks
-from hilbert.solvers import gmres
+from hilbert.krylov import gmres
 
 from ..helpers import (
     CLASSES,

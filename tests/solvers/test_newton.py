@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.special import expit
 
 import hilbert as hb
-from hilbert.solvers import finish
+from hilbert.solvers.newton import turns
 
 from ..helpers import assert_close, every_form, matrix_free, normal
 from ..planted_problems import trial
@@ -15,14 +15,14 @@ from ..planted_problems import trial
 @pytest.fixture
 def at_once(monkeypatch):
     """Start the finish after a few iterations, and give it all the work that it wants."""
-    monkeypatch.setattr(finish, "_STEPS", 0.1)
-    monkeypatch.setattr(finish, "_SPENT", 4)
-    monkeypatch.setattr(finish, "_ALLOWANCE", 1e4)
-    monkeypatch.setattr(finish._Plan, "work", _always(finish._Plan.work))
+    monkeypatch.setattr(turns, "_STEPS", 0.1)
+    monkeypatch.setattr(turns, "_SPENT", 4)
+    monkeypatch.setattr(turns, "_ALLOWANCE", 1e4)
+    monkeypatch.setattr(turns, "predicted_work", _always(turns.predicted_work))
 
 
 def _always(work):
-    return lambda plan, source, limit: 0.5 if work(plan, source, np.inf) < np.inf else np.inf
+    return lambda test, limit: 0.5 if work(test, np.inf) < np.inf else np.inf
 
 
 def trend(n=120, weight=30.0):

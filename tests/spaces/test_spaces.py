@@ -6,7 +6,7 @@ from scipy.sparse.linalg import splu, spsolve
 
 import hilbert as hb
 from examples.finite_elements import discretise, projection_error, ryu_iterations, saddle_point
-from hilbert.numerics import factor
+from hilbert.linsolve import factor
 
 from ..helpers import (
     METHODS,

@@ -1,4 +1,4 @@
-"""The Anderson acceleration of `solvers/anderson.py`, with a history and a radius for each row."""
+"""The Anderson acceleration of `loop/anderson.py`, with a history and a radius for each row."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arguments import Array
 from ...spaces.stacks import as_rows, dots
-from ..anderson import CHANGE, FAILED, FIRST_RADIUS, PAID, REGULARISATION
+from ..loop.anderson import CHANGE, FAILED, FIRST_RADIUS, PAID, REGULARISATION
 from .iterations import BatchIteration
 
 # A longer memory saves fewer iterations than it costs passes.

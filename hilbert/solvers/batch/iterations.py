@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...arguments import Array, Map
+from ...errors import blamed
+from ...linsolve.solver import LinearSolver
+from ...linsolve.system import LinearSystem, Weights
 from ...numerics import matrices
-from ...numerics.augmented import Augmented
 from ...numerics.vectors import add_scaled, by_parts
-from ...problems.graph_rows import GraphRows, rows_of
 from ...problems.problem import Problem
-from ...resolvents.guards import labelled
-from ...resolvents.prepared import ZERO, ComposedTerm, Prepared, each_of
+from ...problems.standard.rows import Rows, StoredRows
+from ...resolvents.mapped import ComposedTerm, SetValued
+from ...resolvents.prepared import Prepared, Wrapper, Zero
 from ...schemes.base import SchemeIteration
 from ...spaces import stacks
 from ...spaces.layout import Layout
@@ -32,7 +35,7 @@ class BatchIteration(ABC):
     relaxation: float
     size: int  # of a governing vector
     layout: Layout
-    called: list[Prepared]
+    called: Sequence[SetValued]
     has_step = True
 
     @abstractmethod
@@ -54,11 +57,10 @@ class BatchIteration(ABC):
 
 def _flat(C: Prepared, layout: Layout) -> Map:
     """Return the projection of flat points, which is computed in the layout's precision."""
-    project = each_of(C)
 
     def call(X: Array) -> Array:
         points = np.ascontiguousarray(X, layout.dtype).reshape(len(X), *layout.shape)
-        return project(points).reshape(X.shape).astype(X.dtype, copy=False)
+        return C.project_stack(points).reshape(X.shape).astype(X.dtype, copy=False)
 
     return call
 
@@ -75,10 +77,10 @@ class BatchScheme(BatchIteration):
     """A scheme of the catalogue. Its plain iteration on affine sets needs no distance term."""
 
     def __init__(self, T: SchemeIteration, has_step: bool) -> None:
-        self._scheme, self.layout, self.called, self.name = T.scheme, T.layout, T.terms, T.name
+        self._scheme, self.layout, self.called, self.name = T.scheme, T.layout, T.resolvents, T.name
         self._weights, self._projectors = (
             T.scheme.lift_weights(),
-            [_flat(C, T.layout) for C in T.terms],
+            [_flat(C, T.layout) for C in T.resolvents],
         )
         self.size, self.relaxation = T.governing.size, T.scheme.relaxation
         self.has_step = has_step
@@ -105,8 +107,8 @@ class BatchPair(BatchIteration):
 
     def __init__(self, problem: Problem) -> None:
         self.layout, self.size = problem.layout, problem.layout.size
-        self.called = sorted(problem.sets, key=lambda C: C.is_flat)
-        self._first, self._second = (_flat(C, self.layout) for C in self.called)
+        self.called = sets = sorted(problem.sets, key=lambda C: C.is_flat)
+        self._first, self._second = (_flat(C, self.layout) for C in sets)
 
     def lift(self, X: Array) -> Array:
         return X.copy()
@@ -129,10 +131,10 @@ class BatchGraph(BatchIteration):
 
     def __init__(self, problem: Problem) -> None:
         self.layout = X = problem.layout
-        sets, ones = problem.resolvents or [ZERO], np.ones(X.size)
-        rows = [rows_of(_with_one_scale(term), X, X, ones, 0) for term in problem.composed]
+        sets, ones = problem.resolvents or [Zero(X)], np.ones(X.size)
+        rows = [StoredRows(_with_one_scale(term), ones, 0) for term in problem.composed]
         self._L = matrices.stack_rows([R.matrix for R in rows])
-        self._system = Augmented(X.matrix, [self._L], hermitian=True)
+        self._system = LinearSystem(X.matrix, [self._L])
         if matrices.is_small(self._L) and _DENSE_SPEED * self._L.size > math.prod(self._L.shape):
             self._L = matrices.dense(self._L)
         self._back, self._copies = matrices.adjoint(self._L), len(sets)
@@ -140,13 +142,14 @@ class BatchGraph(BatchIteration):
         self._projectors = [_flat(C, X) for C in sets] + list(map(_of_rows, rows))
         ends = np.cumsum([0, *[X.size] * len(sets), *(R.root.size for R in rows)])
         self._spans = list(map(slice, ends[:-1], ends[1:]))
-        self.size, self.called = int(ends[-1]), problem.called
+        self.size = int(ends[-1])
+        self.called = problem.set_valued
         self._split = X.size * len(sets)
 
     def factorised(self) -> BatchGraph:
         """Make the factor."""
-        weights = [np.ones(self._L.shape[0])]
-        self._solve = self._system.solver(self._copies, np.zeros(self.layout.size), weights)
+        self._solver = LinearSolver(self._system)
+        self._solver.update(Weights(self._copies, 0.0, [np.ones(self._L.shape[0])]))
         return self
 
     def lift(self, X: Array) -> Array:
@@ -164,7 +167,7 @@ class BatchGraph(BatchIteration):
         rest = Y - Z - move
         right = stacks.times_metric(self.layout, sum(rest[:, span] for span in self._spans[:m]))
         right = right + _times(self._back, rest[:, self._split :])
-        move += self.lift(self._solve(right.T).T)
+        move += self.lift(self._solver.solve(right.T).T)
         move *= 2
         return X, move
 
@@ -177,7 +180,9 @@ class BatchGraph(BatchIteration):
 
 def _with_one_scale(term: ComposedTerm) -> ComposedTerm:
     """Let rows differ in scale only where that leaves the projector as it is."""
-    return term if term.B.is_entrywise else replace(term, B=replace(term.B, groups=None))
+    B = Wrapper(term.B)
+    B.takes_array_step &= B.is_entrywise
+    return replace(term, B=B)
 
 
 def _times(matrix: matrices.Matrix, X: Array) -> Array:
@@ -185,9 +190,9 @@ def _times(matrix: matrices.Matrix, X: Array) -> Array:
     return X @ matrix.T if matrix.dtype.kind == "c" else by_parts(lambda X: X @ matrix.T, X)
 
 
-def _of_rows(rows: GraphRows) -> Map:
-    """Return the projection onto a term's set, in the units of the graph."""
+def _of_rows(rows: Rows) -> Map:
+    """Return the projection onto a term's set, in the units of its rows."""
     if (bounds := rows.bounds) is not None:
         return lambda Y: Y.clip(*bounds, out=Y)
-    project = labelled(_flat(rows.B, rows.layout), rows.term.label)
+    project = blamed(_flat(rows.B, rows.layout), rows.label)
     return lambda Y: project(Y / rows.root) * rows.root

@@ -14,18 +14,15 @@ from ...arguments import Array
 from ...linear.dense import DirectOnStacks
 from ...numerics.vectors import epsilon
 from ...problems.blocks import joined
-from ...problems.graph import MOST_FLOPS
 from ...problems.pieces import in_pieces
 from ...problems.polyhedron import merged
 from ...problems.problem import Problem
 from ...problems.stack import stacked, stacked_if_factored
 from ...problems.tabulate import is_stored, tabulated
 from ...progress import Tolerance, default_rtol
-from ...resolvents.prepared import Prepared, each_of
-from ...schemes.base import SchemeIteration
-from .. import splitting
 from ..options import Options
-from ..routes import taken_apart, with_inequalities_as_rows
+from ..routes.schemes import scheme_for
+from ..routes.table import taken_apart, with_inequalities_as_rows
 from .iterations import BatchGraph, BatchIteration, BatchPair, BatchScheme
 from .run import WINDOW, Stage, run
 
@@ -59,7 +56,7 @@ def route_of(problem: Problem, options: Options) -> Route | None:
         problem = with_inequalities_as_rows(problem, options)
         problem = stacked(problem) if problem.is_flat else stacked_if_factored(problem)
         problem = joined(problem)
-    if any(C.is_nested or C.inner() for C in problem.called):
+    if any(C.B.is_nested or C.inner_solves() for C in problem.set_valued):
         return None
     if len(problem.terms) == len(problem.sets) == 1:
         return _direct(problem, tolerance([]))
@@ -67,12 +64,12 @@ def route_of(problem: Problem, options: Options) -> Route | None:
     if T is None or options.max_iterations < WINDOW:
         return None
     accuracy = replace(tolerance([]), noise=problem.tolerance(None, T.called).noise)
-    if accuracy.noise > default_rtol(float):  # only the certificate can tell a small angle then
+    if accuracy.noise > default_rtol(float):  # only the optimality test can tell a small angle then
         return None
     if options.is_auto:
         options = replace(options, max_iterations=min(options.max_iterations, _PATIENCE))
     method = T.name + "+anderson" * options.accelerate
-    boxes = [C.each for C in problem.sets if C.is_entrywise and C.each]
+    boxes = [C.project_stack for C in problem.sets if C.is_entrywise and C.is_vectorised]
 
     def stages(X: Array, queue: Array) -> Iterator[Stage]:
         for stage in run(T, X, queue, _width(T.size), accuracy, options):
@@ -96,7 +93,7 @@ def _direct(problem: Problem, tolerance: Tolerance) -> Route | None:
             yield Stage(points, ones, Y, 0.0 * points, ones > 0, errors)
 
     def by_projector(X: Array, aim: float) -> tuple[Array, Array]:
-        Y = each_of(C)(X.reshape(len(X), *layout.shape).astype(layout.dtype, copy=False))
+        Y = C.project_stack(X.reshape(len(X), *layout.shape).astype(layout.dtype, copy=False))
         is_finite = np.isfinite(Y).reshape(len(X), -1).all(axis=1)
         return Y, np.where(is_finite, min(epsilon(layout.dtype), tolerance.limit), np.inf)
 
@@ -110,13 +107,14 @@ def _direct(problem: Problem, tolerance: Tolerance) -> Route | None:
 
 def _scheme(problem: Problem, options: Options) -> BatchIteration | None:
     """Return a scheme of the catalogue; a user's may not treat the rows of a stack apart."""
-    is_slower = options.is_auto and problem.is_flat and not all(C.each for C in problem.sets)
+    is_slower = (
+        options.is_auto and problem.is_flat and not all(C.is_vectorised for C in problem.sets)
+    )
     if is_slower or not isinstance(options.method, str) or not problem.layout.has_metric:
         return None  # on a user's subspaces, conjugate gradients need far fewer calls
     if options.is_auto and len(problem.sets) == 2:
         return BatchPair(problem)
-    T = splitting.scheme(problem, options)[0]
-    assert isinstance(T, SchemeIteration)
+    T = scheme_for(problem, options)[0]
     # Without the distance term, an extrapolation could drift along the intersection unseen.
     return None if T.is_sweep else BatchScheme(T, options.accelerate or not problem.is_flat)
 
@@ -125,19 +123,15 @@ def _graph(problem: Problem, options: Options) -> BatchIteration | None:
     layout, key = problem.layout, (problem.layout.key, problem.layout.dtype)
 
     def build() -> BatchGraph | None:
-        posed = merged(tabulated(in_pieces(problem, _has_rows)))
+        posed = merged(tabulated(in_pieces(problem, lambda term: term.is_flat)))
         codomains = [term.codomain for term in posed.composed]
         if any(Y.weights is None or Y.dtype.kind != layout.dtype.kind for Y in codomains):
             return None
         if layout.matrix is None or not all(map(is_stored, posed.composed)):
             return None
-        with contextlib.suppress(MemoryError, np.linalg.LinAlgError):
+        with contextlib.suppress(MemoryError, ValueError):
             T = BatchGraph(posed)
-            return T.factorised() if T.cost.cheap or T.cost.flops <= MOST_FLOPS else None
+            return T.factorised() if T.cost.repeatable else None
         return None
 
     return problem.cache.get("batch", build, key) if options.is_auto else None
-
-
-def _has_rows(term: object) -> bool:
-    return isinstance(term, Prepared) and term.is_flat

@@ -11,9 +11,9 @@ from ...arguments import Array
 from ...numerics.vectors import add_scaled, double
 from ...progress import SLACK, Tolerance
 from ...spaces import stacks
+from ..loop.estimate import ABOVE_ROUNDING, OVERRATED, REMEMBERED
+from ..loop.stepsize import IMBALANCE, LARGEST_CHANGE, LEAST_DUAL
 from ..options import Options
-from ..stepsize import IMBALANCE, LARGEST_CHANGE, LEAST_DUAL
-from ..stopping import AUDIBLE, OVERRATED, REMEMBERED
 from .anderson import BatchAnderson
 from .iterations import BatchIteration
 
@@ -128,7 +128,9 @@ class _Monitor:
         distances = T.norms(Z - self._z)
         # At rounding level, a residual that stands still shows no slope.
         has_fallen = residuals <= self._residuals / 2
-        is_audible = np.maximum(residuals, self._residuals * has_fallen) > AUDIBLE * floor * scale
+        is_audible = (
+            np.maximum(residuals, self._residuals * has_fallen) > ABOVE_ROUNDING * floor * scale
+        )
         shows = is_audible & self._has_anchor & (distances > 0)
         latest = np.minimum(T.norms(move - self._move) / distances, 1)
         self._slopes[shows] = np.column_stack([self._slopes[:, 1:], latest])[shows]

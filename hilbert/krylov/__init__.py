@@ -1,0 +1,1 @@
+"""Krylov methods, for vectors with any inner product."""

@@ -1,0 +1,1 @@
+"""Linear solves with stored matrices: the cost model, the factorisations and the solver."""

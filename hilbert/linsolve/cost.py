@@ -1,0 +1,164 @@
+"""The cost model: what a factorisation would cost, and when it beats a Krylov method."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Generic, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..arguments import Array
+from ..numerics.matrices import Matrix
+
+Factor = TypeVar("Factor")
+
+# Factorisations of a few milliseconds, about a second, a few seconds and about ten minutes.
+_NEGLIGIBLE_FLOPS, _CHEAP_FLOPS, _REPEATABLE_FLOPS, _AFFORDABLE_FLOPS = 3e7, 3e9, 2e10, 2e12
+# A factorisation does about this many flops in the time that an iteration spends on one nonzero.
+_FLOPS_PER_NONZERO = 30
+# A factor of F flops takes about as long as ∛F/20 solves with it.
+_FLOPS_ROOT_PER_SOLVE = 20
+# A Krylov method gets this many iterations before a costly factor is considered, and so on.
+_PATIENCE = 1000
+# Up to this order even a full factor is cheap.
+_SMALL_ORDER = 1500
+
+
+@dataclass(frozen=True)
+class Cost:
+    """An estimate of the work in a factorisation."""
+
+    flops: float = math.inf
+    planar: bool = False  # separators of about √n nodes, so the factor has about n·log n entries
+
+    @property
+    def cheap(self) -> bool:
+        """Whether to factor without trying a Krylov method first."""
+        return self.planar or self.flops <= _CHEAP_FLOPS
+
+    @property
+    def affordable(self) -> bool:
+        """Whether to factor when a Krylov method is too slow."""
+        return self.planar or self.flops <= _AFFORDABLE_FLOPS
+
+    @property
+    def repeatable(self) -> bool:
+        """Whether a run can afford to factor several times."""
+        return self.planar or self.flops <= _REPEATABLE_FLOPS
+
+    @property
+    def in_solves(self) -> float:
+        """The number of solves with the factor that take as long as making it."""
+        return self.flops ** (1 / 3) / _FLOPS_ROOT_PER_SOLVE
+
+    def is_within(self, products: float, nonzeros: int) -> bool:
+        """Tell whether it takes no longer than this many products with a matrix, or no time."""
+        return self.flops <= max(_FLOPS_PER_NONZERO * products * nonzeros, _NEGLIGIBLE_FLOPS)
+
+
+class Choice(Generic[Factor]):
+    """A cheap factor is made at once, and an affordable one when the Krylov method is slower.
+
+    A factor that runs out of memory leaves the Krylov method. If `costly` says that it is not
+    cheap, even the estimate of its cost waits.
+    """
+
+    def __init__(
+        self,
+        estimate: Callable[[], Cost],
+        factorise: Callable[[], Factor],
+        costly: Callable[[], bool] = bool,
+    ) -> None:
+        self._cost, self._factorise = cache(estimate), factorise
+        self.factor: Factor | None = None
+        self._exhausted, self._lock = False, threading.Lock()
+        self._factor_if(lambda: not costly() and self._cost().cheap)
+
+    def switch(self, failed: bool, iterations: int = 0, nonzeros: int = 0) -> bool:
+        """Factor if the Krylov method has failed or has cost as much; tell if there is a factor."""
+        if failed or (iterations and iterations % _PATIENCE == 0):
+            self._factor_if(
+                lambda: (
+                    self._cost().affordable
+                    and (failed or self._cost().is_within(iterations, nonzeros))
+                )
+            )
+        return self.factor is not None
+
+    def abandon(self) -> None:
+        """Use the Krylov method from now on, for want of memory."""
+        self.factor, self._exhausted = None, True
+
+    def _factor_if(self, pays: Callable[[], bool]) -> None:
+        try:
+            with self._lock:
+                if self.factor is None and not self._exhausted and pays():
+                    self.factor = self._factorise()
+        except MemoryError:
+            self.abandon()
+
+
+def _long(lengths: Array) -> Array:
+    """Mark the rows, such as means over a region, that are shortcuts across a mesh."""
+    counts = np.cumsum(np.bincount(lengths, minlength=3)[2:])
+    median = 2 + np.searchsorted(counts, counts[-1] / 2) if counts[-1] else 1
+    return lengths > 2.5 * median + 4
+
+
+def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
+    """Estimate the cost for a structurally symmetric matrix from the front of a band ordering.
+
+    The front is a separator of the matrix's graph, and a minimum degree factorisation costs
+    about as much as a dozen dense ones of that size. Unless `exact`, a small matrix counts as full.
+    """
+    size = matrix.shape[0]
+    if size <= _SMALL_ORDER and not exact:
+        return Cost(size**3 / 3)
+    ones = np.ones(matrix.nnz, dtype=bool)
+    graph = sp.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
+    graph = graph + sp.eye_array(size, dtype=bool, format="csr")
+    starts, long = graph.indptr[:-1], _long(np.diff(graph.indptr))
+    short = np.flatnonzero(~long)
+    core = graph[short][:, short] if long.any() else graph
+
+    # Order the short rows, and put each long one just after its last short neighbour.
+    place = np.full(size, -1)
+    place[short[reverse_cuthill_mckee(core, symmetric_mode=True)]] = np.arange(short.size)
+    place[long] = np.maximum.reduceat(place[graph.indices], starts)[long]
+    place += 1
+
+    first, leaving = np.minimum.reduceat(place[graph.indices], starts), np.bincount(place)
+    front = np.cumsum(np.bincount(first, minlength=leaving.size) - leaving) + (leaving - 1.0)
+    width, flops = float(front.max()), float(np.square(front) @ leaving)
+    return Cost(min(flops, 12 * width**3), width**2 <= 12 * size)
+
+
+def expands(rows: Matrix) -> bool:
+    """Tell in a few products whether AAᴴ has the exponential neighbourhoods of a random graph."""
+    size = rows.shape[0]
+    limit = max(6000, 10 * math.sqrt(size))
+    if size <= limit:
+        return False
+    ones = np.ones(rows.nnz, dtype=np.float32)
+    pattern = sp.csr_array((ones, rows.indices, rows.indptr), shape=rows.shape)
+    short = ~_long(np.diff(rows.indptr))
+    reached = np.zeros(size, dtype=bool)
+    reached[:: size // 16] = True
+    for _ in range(5):
+        reached = pattern @ (pattern.T @ (reached & short).astype(np.float32)) > 0
+        if np.count_nonzero(reached) > limit:
+            return True
+    return False
+
+
+def gram_fits(rows: Matrix) -> bool:
+    """Tell whether AAᴴ is about as cheap to form and hold as A; a dense column fills it."""
+    per_column = np.bincount(rows.indices, minlength=1).astype(float)
+    work = float(np.square(per_column).sum())
+    return min(work, rows.shape[0] ** 2) <= 50 * rows.nnz + 1e7 and work <= 1e3 * rows.nnz + 1e9

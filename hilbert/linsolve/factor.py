@@ -1,0 +1,194 @@
+"""Factorisations, each returned as a function that solves with it."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import warnings
+import zlib
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..arguments import Array, Map
+from ..numerics.cache import Cache
+from ..numerics.matrices import Matrix
+from ..numerics.threads import filtering_warnings
+from ..numerics.vectors import by_parts, double
+from .owned import Owned
+
+T = TypeVar("T")
+
+# Below this order SuperLU is as fast as CHOLMOD and needs no import.
+_CHOLMOD_FROM = 2000
+# From this order on, the supernodes are wide enough for wider panels.
+_WIDER_FROM = 200_000
+# Each dense row that is set aside costs a solve and a full vector.
+_MOST_DENSE_ROWS = 64
+# Rounding can make a semidefinite matrix indefinite. Its diagonal then grows by this factor, up to
+# this share of itself.
+_SHIFT_GROWTH, _LARGEST_SHIFT = 300, 1e-5
+
+
+def cholmod() -> ModuleType | None:
+    """Return scikit-sparse's CHOLMOD module, unless it is missing or HILBERT_CHOLMOD is 0."""
+    if os.environ.get("HILBERT_CHOLMOD") == "0":
+        return None
+    try:
+        module = importlib.import_module("sksparse.cholmod")
+    except ImportError:
+        return None
+    return module if hasattr(module, "analyze") else None
+
+
+def cholesky(matrix: Matrix, least_pivot: float | None = None) -> Map:
+    """Factor a Hermitian positive definite matrix.
+
+    Raises `LinAlgError` on a breakdown, or on a pivot of at most `least_pivot` if that is given.
+    """
+    matrix = double(matrix)
+    if sp.issparse(matrix):
+        return _any_field(matrix, _bordered(matrix, partial(_sparse_cholesky, least_pivot)))
+    factor = scipy.linalg.cho_factor(matrix, check_finite=False)
+    _check_pivots(np.abs(np.diag(factor[0])) ** 2, least_pivot)
+    return _any_field(matrix, partial(scipy.linalg.cho_solve, factor, check_finite=False))
+
+
+def lu(matrix: Matrix) -> Map:
+    """Factor a square matrix with partial pivoting."""
+    matrix = double(matrix)
+    if sp.issparse(matrix):
+        return _any_field(matrix, _solve_of(_superlu(matrix)))
+    factor, pivots = scipy.linalg.lu_factor(matrix, check_finite=False)
+    # SciPy changes the pivots during a solve, so threads cannot share them.
+    return _any_field(
+        matrix, lambda b: scipy.linalg.lu_solve((factor, pivots.copy()), b, check_finite=False)
+    )
+
+
+def quasi_definite(matrix: Matrix, order: Cache | None = None) -> Map:
+    """Factor a sparse matrix that needs no pivoting; `order` keeps the ordering of its pattern."""
+    matrix = double(matrix)
+    return _any_field(matrix, _bordered(matrix, partial(_unpivoted, order)))
+
+
+def shifted(factorise: Callable[[float], T], shift: float) -> tuple[T, float]:
+    """Return `factorise(shift)` and the shift, which is raised until there is no breakdown."""
+    while True:
+        try:
+            return factorise(shift), shift
+        except np.linalg.LinAlgError:
+            if shift >= _LARGEST_SHIFT:
+                raise
+            shift *= _SHIFT_GROWTH
+
+
+def _any_field(matrix: Matrix, solve: Map) -> Map:
+    if matrix.dtype.kind == "c":
+        return lambda b: solve(b.astype(complex))
+    return lambda b: by_parts(solve, double(b))
+
+
+def _check_pivots(pivots: Array, least: float | None) -> None:
+    if least is not None and not (pivots.real > least).all():
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+
+def _superlu(matrix: Matrix, **options: Any) -> Any:
+    """Factor the transpose, whose transposed solve is up to twice as fast as the plain one."""
+    matrix = sp.csc_array(sp.csr_array(matrix).T)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    try:
+        # With relaxed supernodes, a matrix in a banded order can take a hundred times longer.
+        # Narrow panels save up to a third of the time, since most supernodes are narrow too.
+        panel = 2 if matrix.shape[0] < _WIDER_FROM else 6
+        return Owned(partial(splu, matrix, relax=1, panel_size=panel, **options))
+    except (RuntimeError, SystemError) as error:
+        # SuperLU reports exhausted memory in several wordings, and singularity in one.
+        kind = np.linalg.LinAlgError if "singular" in str(error) else MemoryError
+        raise kind(str(error)) from error
+
+
+def _solve_of(factor: Any) -> Map:
+    return lambda b: factor.solve(b, "T")
+
+
+def _pattern(matrix: Matrix) -> tuple[bytes, int]:
+    return matrix.indptr.tobytes(), zlib.crc32(np.ascontiguousarray(matrix.indices).data)
+
+
+def _unpivoted(order: Cache | None, matrix: Matrix) -> Map:
+    known: list[Array] = order.get("order", list, _pattern(matrix)) if order else []
+    if not known:
+        factor = _symmetric_lu(matrix)
+        known += np.argsort(factor.perm_c), factor.perm_c.copy()
+        return _solve_of(factor)
+    old, new = known
+    rows = matrix[old]
+    rows.indices, rows.has_sorted_indices = new[rows.indices], False
+    solve = _solve_of(_symmetric_lu(rows, "NATURAL"))
+    return lambda b: solve(b[old])[new]
+
+
+def _symmetric_lu(matrix: Matrix, ordering: str = "MMD_AT_PLUS_A") -> Any:
+    return _superlu(
+        matrix,
+        permc_spec=ordering,
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+
+
+def _sparse_cholesky(least_pivot: float | None, matrix: Matrix) -> Map:
+    library = cholmod() if matrix.shape[0] >= _CHOLMOD_FROM else None
+    if library is None:
+        if least_pivot is None:
+            return _unpivoted(None, matrix)
+        factor = _symmetric_lu(matrix)
+        on_diagonal = factor.perm_r == factor.perm_c
+        _check_pivots(factor.U.diagonal() * on_diagonal.all(), least_pivot)
+        return _solve_of(factor)
+    try:
+        with filtering_warnings():
+            warnings.simplefilter("ignore", library.CholmodWarning)
+            # The default also tries METIS, which takes longer than the whole factorisation.
+            factor = library.cholesky(sp.csc_matrix(matrix), ordering_method="amd")
+    except (library.CholmodOutOfMemoryError, library.CholmodTooLargeError) as error:
+        raise MemoryError(str(error)) from error
+    except library.CholmodNotPositiveDefiniteError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    if least_pivot is not None:
+        _check_pivots(factor.D(), least_pivot)
+    return factor.solve_A
+
+
+def _bordered(matrix: Matrix, factor: Callable[[Matrix], Map]) -> Map:
+    """Eliminate a few dense rows last, by a Schur complement.
+
+    Minimum degree ordering takes quadratic time on a row such as a global mean.
+    """
+    matrix = sp.csr_array(matrix)
+    size = matrix.shape[0]
+    is_dense = np.diff(matrix.indptr) > max(10 * np.sqrt(size), 1000)
+    if not 0 < is_dense.sum() <= _MOST_DENSE_ROWS:
+        return factor(matrix)
+    inner, border = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+    upper, lower = matrix[inner], matrix[border]
+    solve_inner = factor(upper[:, inner])
+    coupling, across = solve_inner(upper[:, border].toarray()), lower[:, inner]
+    solve_border = factor(sp.csr_array(lower[:, border].toarray() - across @ coupling))
+
+    def solve(b: Array) -> Array:
+        x = np.empty_like(b)
+        part = solve_inner(b[inner])
+        x[border] = solve_border(b[border] - across @ part)
+        x[inner] = part - coupling @ x[border]
+        return x
+
+    return solve

@@ -1,0 +1,84 @@
+"""The matrix step·G′ + σ + LᴴWL of Newton's method and of the optimality test."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arguments import Array, Map
+from ...linsolve.solver import LinearSolver
+from ...linsolve.system import Weights
+from ...numerics import matrices
+from ...resolvents.derivative import Derivative
+from ...spaces.base import EUCLIDEAN
+from .form import StandardForm
+
+# A factor loses too many digits if the weights W exceed σ plus the curvature this many times.
+WIDEST_RANGE = 1e13
+
+
+class Hessian:
+    """Factors the stored part, if it is told to, and applies the whole.
+
+    The rest is the terms of low rank, which would fill the factor and cost a Krylov method only an
+    iteration each, and whatever is known only by its products.
+    """
+
+    def __init__(self, form: StandardForm, factors: bool) -> None:
+        self.solver = LinearSolver(form.system if factors else None)
+        self.is_exact = False  # whether the factor is that of the whole matrix
+        self._form = form
+        self._factors = factors
+        self._signs = np.sign(form.layout.rng().standard_normal(max(form.columns, form.rows)))
+
+    def update(self, step: float, curvature: Map, proximal: float, W: Sequence[Derivative]) -> bool:
+        """Set G′, σ and a weight for each block; tell whether that took a new factor."""
+        self._step = step
+        self._curvature = curvature
+        self._proximal = proximal
+        self._W = W
+        return self._factors and self.solver.update(self._stored_weights())
+
+    def apply(self, d: Array) -> Array:
+        """Return the product with d."""
+        form = self._form
+        penalty = form.adjoint(form.blockwise(self._W, form.apply(d)))
+        return self._step * self._curvature(d) + self._proximal * d + penalty
+
+    def _stored_weights(self) -> Weights:
+        form = self._form
+        self.is_exact = form.is_stored
+        rows, extras = [], []
+        for block, J in zip(form.blocks, self._W, strict=True):
+            if (L := block.matrix) is None:
+                continue
+            weights = np.maximum(np.real(J.diagonal), 0)
+            self.is_exact &= not (J.low_rank or J.free)
+            if J.matrix is not None and J.is_symmetric and form.system.takes(L):
+                extras.append(matrices.adjoint(L) @ (J.matrix @ L))
+            elif J.free or J.matrix is not None:
+                weights = max(mean_gain(J, self._probe(block.root.size)), 0)
+                self.is_exact = False
+            rows.append(np.broadcast_to(weights, block.root.size))
+        rows += [np.full(A.shape[0], self._step) for A in form.G.fits]
+        diagonal = self._proximal + (0.0 if form.is_stored else self._unstored_gain())
+        return Weights(self._step, diagonal, rows, sum(extras[1:], extras[0]) if extras else None)
+
+    def _unstored_gain(self) -> float:
+        """Return the mean gain of the terms with no matrices, which stands for them in a factor."""
+        form = self._form
+        probe = self._probe(form.columns)
+        image = self._step * (self._curvature(probe) - form.G.stored(probe))
+        for block, J in zip(form.blocks, self._W, strict=True):
+            if block.matrix is None:
+                image = image + block.adjoint(J(block.apply(probe)))
+        return EUCLIDEAN.norm(image) / form.columns**0.5
+
+    def _probe(self, size: int) -> Array:
+        return self._signs[:size].astype(self._form.dtype)
+
+
+def mean_gain(J: Map, signs: Array) -> float:
+    """Estimate the mean of the diagonal of a map, from a vector of random signs (Hutchinson)."""
+    return EUCLIDEAN.inner(signs, J(signs)) / signs.size

@@ -1,0 +1,122 @@
+"""The single-valued part G of the standard form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...arguments import Array, Map
+from ...linear.probes import Magnitudes
+from ...numerics import matrices
+from ...numerics.matrices import Matrix
+from ...numerics.vectors import double, epsilon
+from ...resolvents.mapped import AffineTerm, ForwardTerm
+from ...spaces.layout import Layout
+
+# One random direction may miss the curvature in an entry; this many seldom do.
+PROBES = 2
+
+
+class SingleValued:
+    """Gx = Sx + ΣAᵢᴴAᵢx + c + the forward terms, times the metric, for the unknown x/d.
+
+    `S` and the `fits` Aᵢ hold what is stored. The other affine terms are known by their products.
+    """
+
+    def __init__(
+        self, affine: Sequence[AffineTerm], forward: Sequence[ForwardTerm], layout: Layout, d: Array
+    ) -> None:
+        self.forward = forward
+        self.is_zero = not (affine or forward)
+        self.is_gradient = all(term.is_gradient for term in affine)
+        # The relative error of an evaluation.
+        precision = epsilon(layout.dtype if forward else float)
+        self.noise = layout.largest([precision, *(term.noise() for term in [*affine, *forward])])
+        self._layout = layout
+        self._d = d
+        self.c = d * sum((term.c for term in affine), np.zeros(d.size, layout.double().dtype))
+        self._constants = d * sum(np.abs(term.c) for term in affine)
+        stored = [term for term in affine if all(M.is_stored for M in term.maps)]
+        self._applied = [term for term in affine if term not in stored]
+        self.is_stored = not (self._applied or forward)
+
+        squares = [matrices.scaled(double(t.S.matrix()), d, d) for t in stored if t.S]
+        self.S: Matrix = sum(squares[1:], squares[0]) if squares else matrices.diagonal(0 * d)
+        self.fits = [matrices.scaled(double(t.A.matrix()), columns=d) for t in stored if t.A]
+        self._fit_products = [matrices.products(A) for A in self.fits]
+        self._times_S: Map = partial(np.multiply, self.S.diagonal())
+        if not matrices.is_diagonal(self.S):
+            product = matrices.products(self.S)[0]
+            self._times_S = lambda x: product(x.T).T
+
+    def __call__(self, x: Array) -> Array:
+        """Return Gx."""
+        return self.linear(x) + (self.c + self.evaluated(x) if self.forward else self.c)
+
+    def linear(self, x: Array) -> Array:
+        """Return the linear part of the affine terms."""
+        total = self.stored(x)
+        for term in self._applied:
+            total = total + self._d * term.linear(self._d * x)
+        return total
+
+    def stored(self, x: Array) -> Array:
+        """Return Sx + ΣAᵢᴴAᵢx."""
+        total = self._times_S(x)
+        for forward, backward in self._fit_products:
+            total = total + backward(forward(x))
+        return total
+
+    def evaluated(self, x: Array) -> Array:
+        """Return the sum of the forward terms."""
+        layout = self._layout
+        point = (x * self._d).reshape(layout.shape).astype(layout.dtype, copy=False)
+        first, *others = (double(term.apply(point)) for term in self.forward)
+        return self._d * layout.apply_metric(sum(others, first)).ravel()
+
+    def derivative(self, x: Array, sizes: Array | float) -> Map:
+        """Return G′(x). The forward terms get a difference that is small beside `sizes`."""
+        if not self.forward:
+            return self.linear
+        here = self.evaluated(x)
+        share = self.noise**0.5
+
+        def apply(d: Array) -> Array:
+            if not (length := self._layout.largest(np.abs(d) / sizes)):
+                return 0 * d
+            h = share / length
+            return self.linear(d) + (self.evaluated(x + h * d) - here) / h
+
+        return apply
+
+    def sizes(self, x: Array, sizes: Array) -> Array:
+        """Return |c| + |G′(x)|·sizes + |the forward terms|: the summands of Gx."""
+        total = self._constants + (self._moduli[0] @ sizes.T).T
+        for A in self._moduli[1:]:
+            total += A.T @ (A @ sizes)
+        for term in self._applied:
+            if term.S is not None:
+                total += self._d * Magnitudes(term.S, self._layout).forward(self._d * sizes)
+            if term.A is not None:
+                A = Magnitudes(term.A, self._layout)
+                total += self._d * A.backward(A.forward(self._d * sizes))
+        if self.forward:
+            here = self.evaluated(x)
+            share = self.noise**0.5
+            probes = share * sizes * self._layout.rng().uniform(-1, 1, (PROBES, x.size))
+            total += (
+                np.abs(here) + sum(np.abs(self.evaluated(x + h) - here) for h in probes) / share
+            )
+        return total
+
+    @cached_property
+    def _moduli(self) -> list[Matrix]:
+        return [abs(M) for M in [self.S, *self.fits]]
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The diagonal of the stored part."""
+        fitted = (np.ones(A.shape[0]) @ matrices.squares(A) for A in self.fits)
+        return sum(fitted, np.abs(self.S.diagonal()))

@@ -1,0 +1,263 @@
+"""The resolvent of an affine monotone map, which is a linear solve."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arguments import Array, Map, fitted
+from ..krylov.square import RESIDUAL, Krylov
+from ..linear import probes
+from ..linear.maps import LinearMap, composition, conjugate_transpose, stored, times_metric
+from ..linsolve import cost, square
+from ..linsolve.solver import LinearSolver
+from ..linsolve.system import LinearSystem, Weights
+from ..numerics import matrices
+from ..numerics.cache import Cache
+from ..numerics.foreign import noise_of
+from ..numerics.matrices import Matrix
+from ..numerics.vectors import double
+from ..spaces.base import EUCLIDEAN
+from ..spaces.layout import Layout
+from .audit import Audited
+from .base import Definition
+from .derivative import Derivative, of_linear
+from .inexact import InnerState
+from .mapped import AffineTerm
+from .prepared import Prepared, Steepness, Step, Term
+
+# Any factor that is no power of 2 changes the rounding errors.
+_RESCALED = 1.3
+
+
+class AffineMap:
+    """x ↦ W⁻¹(Sx + c), so that the resolvent solves (W + step·S)y = Wx − step·c.
+
+    W is the metric for a gradient, and the identity otherwise. Here S is A, and c the vector.
+    """
+
+    def __init__(self, A: LinearMap, vector: Array, name: str, is_gradient: bool = True) -> None:
+        self.A = A
+        self.is_gradient = is_gradient
+        self._cache = Cache()
+        self._vector = np.broadcast_to(
+            fitted(double(vector).ravel(), A.shape[:1], name), A.shape[0]
+        )
+
+    def definition(self) -> Definition:
+        Layout(self.A.domain, ()).require_serial()
+        return Definition(self._prepare, self.A.dims, self._is_complex)
+
+    @cached_property
+    def _is_complex(self) -> bool:
+        return self.A.is_complex(self._vector)
+
+    @cached_property
+    def noise(self) -> float:
+        """The relative error of a product, if the operator computes in single precision."""
+        A, field = self.A, complex if self._is_complex else float
+        return noise_of(A.forward, A.shape[1], field) if A.matrix() is None else 0.0
+
+    def check_monotone(self, field: type | None = None) -> None:
+        """Raise unless the map is monotone on the points of this field, or of its own."""
+        field = field or (complex if self._is_complex else float)
+        if not probes.is_monotone(self.A, self.is_gradient, self.noise, field):
+            raise ValueError(
+                "P must be positive semidefinite, but has a negative eigenvalue"
+                if self.is_gradient
+                else f"M is not monotone in {self.A.domain!r}: ⟨Mx, x⟩ < 0 for some x"
+            )
+
+    def linear(self, x: Array) -> Array:
+        return probes.in_field(self.A.forward(x), x.dtype)
+
+    def constant(self, layout: Layout) -> Array:
+        return self._vector.copy()
+
+    def rescaled_constant(self, layout: Layout) -> Array:
+        return _RESCALED * self._vector
+
+    def _stored(self) -> Matrix | None:
+        """Return S, if it is worth holding as a matrix."""
+        return self.A.matrix()
+
+    def _prepare(self, layout: Layout) -> Prepared:
+        self.A.check_domain(layout)
+        if layout.dtype.kind == "c" and not (self.A.clinear or self._is_complex):
+            self._cache.get("complex points", partial(self.check_monotone, complex))
+        term = PreparedAffine(self, layout)
+        return Audited(term, term.measure_error, self.noise) if self.noise else term
+
+    def solver(self, W: Layout, step: float) -> Map:
+        """Return the solve with W + step·S, which is kept while both stand."""
+        return self._cache.get("solve", lambda: self._solver(W, step), (step, W.key))
+
+    def may_iterate(self, layout: Layout) -> bool:
+        A = self.A.matrix()
+        return A is None or layout.matrix is None or not matrices.is_small(A)
+
+    def term(self, layout: Layout, constant: Array) -> AffineTerm:
+        S = self.A
+        if not (self.is_gradient or layout.is_euclidean):
+            S = conjugate_transpose(times_metric(conjugate_transpose(S), layout))
+            constant = layout.apply_metric(constant)
+        return AffineTerm(layout, constant, S, is_gradient=self.is_gradient)
+
+    def _solver(self, W: Layout, step: float) -> Map:
+        S = self._cache.get("stored", self._stored)
+        if S is None or W.matrix is None:
+            return self._iterative(W, step)
+        metric = W.matrix if sp.issparse(S) else matrices.dense(W.matrix)
+        try:
+            return square.solver(step * double(S) + metric, hermitian=self.is_gradient)
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                f"Id + step·A is not positive definite at step {step:g}: the operator is not "
+                "monotone, or the step magnifies its rounding errors"
+            ) from error
+
+    def _shifted(self, W: Layout, step: float, x: Array) -> Array:
+        return W.apply_metric(x) + step * self.linear(x)
+
+    def _iterative(self, W: Layout, step: float) -> Map:
+        return Krylov(
+            partial(self._shifted, W, step),
+            hermitian=self.is_gradient,
+            diagonal=None if W.is_euclidean else W.weights,
+            clinear=self.A.clinear,
+            noise=self.noise,
+        )
+
+
+class NormalEquations(AffineMap):
+    """S = AᴴNA and c = −AᴴNb, for the metric N of A's codomain."""
+
+    def __init__(self, A: LinearMap, b: Array) -> None:
+        super().__init__(A, b, "b")
+        self._codomain = Layout(A.codomain, A.shape[:1])
+
+    def check_monotone(self, field: type | None = None) -> None:
+        """AᴴNA always is."""
+
+    def _back(self, y: Array, dtype: np.dtype[Any]) -> Array:
+        return probes.in_field(self.A.backward(self._codomain.apply_metric(y)), dtype)
+
+    def linear(self, x: Array) -> Array:
+        return self._back(self.A.forward(x), x.dtype)
+
+    def constant(self, layout: Layout) -> Array:
+        def compute() -> Array:
+            probes.verify(self.A, layout)
+            return -self._back(self._vector.copy(), layout.dtype)
+
+        return self._cache.get("constant", compute, layout.dtype.kind)
+
+    def rescaled_constant(self, layout: Layout) -> Array:
+        return -self._back(_RESCALED * self._vector, layout.dtype)
+
+    def term(self, layout: Layout, constant: Array) -> AffineTerm:
+        A, N = self.A, self._codomain
+        if N.is_euclidean:
+            return AffineTerm(layout, constant, A=A)
+        if A.matrix() is not None and N.weights is not None:
+            return AffineTerm(
+                layout, constant, A=stored(matrices.scaled(A.matrix(), np.sqrt(N.weights)))
+            )
+        return AffineTerm(layout, constant, composition(times_metric(conjugate_transpose(A), N), A))
+
+    def _stored(self) -> Matrix | None:
+        A, N = self.A.matrix(), self._codomain
+        if A is None or N.matrix is None:
+            return None
+        rows = matrices.adjoint(double(A))
+        if sp.issparse(A) and not cost.gram_fits(rows):
+            return None
+        return rows @ (double(A) if N.is_euclidean else N.matrix @ double(A))
+
+    def _solver(self, W: Layout, step: float) -> Map:
+        A = self.A.matrix()
+        weights = self._codomain.weights
+        rows, columns = self.A.shape
+        if A is None or W.weights is None or weights is None or rows >= columns:
+            return super()._solver(W, step)
+        # With fewer rows than columns, AᴴA is the larger matrix, so it is never formed.
+        system = self._cache.get("wide", lambda: LinearSystem(W.matrix, [double(A)]), W.key)
+        if not system.cost.cheap:
+            return self._iterative(W, step)
+        solver = LinearSolver(system)
+        solver.update(Weights(1.0, 0.0, [step * weights]))
+        return lambda right: solver.refine(partial(self._shifted, W, step), right, RESIDUAL)
+
+
+class PreparedAffine(Prepared):
+    """The resolvent of an affine map on one layout, with the state of its Krylov solves."""
+
+    is_affine = has_pieces = True
+
+    def __init__(self, source: AffineMap, layout: Layout) -> None:
+        super().__init__(layout)
+        self.source = source
+        self.constant = source.constant(layout)
+        self.takes_array_step = layout.weights is not None
+        self._metric = layout if source.is_gradient else Layout(EUCLIDEAN, layout.shape)
+        self._cache = Cache()
+        self._state = InnerState()
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        return self._solve(x, step, self.constant)
+
+    def _solve(self, x: Array, step: Step, constant: Array | float, refine: bool = False) -> Array:
+        W = self._metric
+        if isinstance(step, np.ndarray):  # the same as step 1 in another metric
+            W = self._cache.get("metric", partial(W.reweighted, 1 / step), step.tobytes())
+            step = 1.0
+        solve = self.source.solver(W, step)
+        right = W.apply_metric(double(x)).ravel() - step * constant
+        state = self._state
+        if not isinstance(solve, Krylov):
+            y = solve(right)
+        elif refine or state.error is None:
+            y = solve.refined(right) if refine else solve(right)
+        else:
+            # The residual bounds the error, so it counts against x and not the larger right side.
+            own = EUCLIDEAN.norm(solve.root * (right + step * constant))
+            share = min(own / (EUCLIDEAN.norm(solve.root * right) or 1.0), 1.0)
+            state.last = solve.corrected(right, state.last, state.error * share)
+            y = state.last.copy()
+        return y.reshape(x.shape).astype(x.dtype, copy=False)
+
+    def derivative(self, x: Array, step: Step) -> Derivative:
+        return of_linear(lambda d: self._solve(d, step, 0.0), self.layout, self.source.is_gradient)
+
+    def measure_error(self, x: Array, y: Array, step: Step) -> float:
+        """Solve again with care, at another scale, where the operator rounds differently."""
+        norm = self.layout.norm
+        constant = self.source.rescaled_constant(self.layout)
+        second = self._solve(_RESCALED * double(x), step, constant, refine=True)
+        return norm(second / _RESCALED - y) / max(norm(x), norm(y), 1e-300)
+
+    def steepness(self) -> Steepness:
+        layout = self.layout
+        (probe,) = layout.double().random(1)
+        probe /= np.abs(probe)
+        image = self._metric.solve_metric(self.source.linear(probe.ravel())).reshape(layout.shape)
+        length = layout.norm(probe)
+        gain = (
+            layout.inner(probe, image) / length if self.source.is_gradient else layout.norm(image)
+        )
+        slope = layout.norm(self._metric.solve_metric(self.constant).reshape(layout.shape))
+        return Steepness(max(gain, 0.0) / length, slope)
+
+    def pieces(self) -> list[Term]:
+        term = self.source.term(self.layout, self.constant)
+        term.noise_of_maps = self.source.noise
+        return [term]
+
+    def noise(self) -> float:
+        return RESIDUAL if self.source.A.matrix() is None else 0.0
+
+    def inner_solves(self) -> list[InnerState]:
+        return [self._state] if self.source.may_iterate(self.layout) else []

@@ -1,0 +1,220 @@
+"""Prepared terms that are used through products with linear maps, or only evaluated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..arguments import Array, Map
+from ..linear import probes
+from ..linear.maps import LinearMap, combination, metric
+from ..numerics.cache import Cache
+from ..numerics.vectors import double
+from ..progress import EPS
+from ..spaces.layout import Layout
+from .inexact import InnerState
+from .prepared import Bounds, Pair, Prepared, Term
+
+
+@dataclass(eq=False)
+class AffineTerm(Term):
+    """x ↦ M⁻¹(Sx + AᴴAx + c), for the metric M of the layout and a flat c."""
+
+    layout: Layout
+    c: Array
+    S: LinearMap | None = None
+    A: LinearMap | None = None
+    is_gradient: bool = True
+    label: str = ""
+    noise_of_maps: float = 0.0
+
+    @property
+    def maps(self) -> list[LinearMap]:
+        return [M for M in (self.S, self.A) if M is not None]
+
+    def noise(self) -> float:
+        return self.noise_of_maps
+
+    def linear(self, x: Array) -> Array:
+        """Return Sx + AᴴAx as a flat vector."""
+        x = x.ravel()
+        image = np.zeros(x.size) if self.S is None else self.S.forward(x)
+        if self.A is not None:
+            image = image + self.A.backward(self.A.forward(x))
+        return probes.in_field(image, x.dtype)
+
+    def value(self, x: Array) -> Array:
+        """Return the operator's value at x."""
+        return self.layout.solve_metric(self.linear(x) + self.c).reshape(x.shape)
+
+    def dual(self, pair: Pair, x: Array) -> Array:
+        return self.value(x)
+
+
+def distance(layout: Layout, weight: float, center: Array) -> AffineTerm:
+    """Return the term x ↦ weight·(x − center)."""
+    S = combination([weight], [metric(layout)])
+    point = double(np.broadcast_to(center, layout.shape)).flatten()
+    return AffineTerm(layout, -S.forward(point), S)
+
+
+class ForwardTerm(Term):
+    """A cocoercive operator B, which is only evaluated."""
+
+    layout: Layout
+
+    def apply(self, x: Array) -> Array:
+        """Return Bx, and leave x as it is."""
+        raise NotImplementedError
+
+    def dual(self, pair: Pair, x: Array) -> Array:
+        return self.apply(x.astype(self.layout.dtype))
+
+    def lipschitz(self) -> float:
+        """Return an L for which B is 1/L-cocoercive."""
+        raise NotImplementedError
+
+
+class ForwardFunction(ForwardTerm):
+    """A forward term that is known by a function, which may overwrite its argument."""
+
+    def __init__(self, function: Map, constant: float, layout: Layout) -> None:
+        self.layout = layout
+        self.function = function
+        self.constant = constant
+
+    def apply(self, x: Array) -> Array:
+        return self.function(x.copy())
+
+    def lipschitz(self) -> float:
+        return self.constant
+
+
+@dataclass(eq=False)
+class ForwardAffine(ForwardTerm):
+    """The forward term of a sum of affine terms. The cache keeps the estimate of its constant."""
+
+    summands: Sequence[AffineTerm]
+    layout: Layout
+    constant: float | None
+    cache: Cache
+    noise_of_source: Callable[[], float] = float
+    has_pieces = True
+
+    def apply(self, x: Array) -> Array:
+        first, *others = (A.value(x) for A in self.summands)
+        return sum(others, first).astype(x.dtype, copy=False)
+
+    def lipschitz(self) -> float:
+        return self.constant or self.cache.get("L", self._estimate, self.layout.key)
+
+    def _estimate(self) -> float:
+        def linear(x: Array) -> Array:
+            first, *others = (A.linear(x) for A in self.summands)
+            return self.layout.solve_metric(sum(others, first)).reshape(x.shape)
+
+        return probes.top_eigenvalue(linear, self.layout)
+
+    def pieces(self) -> list[Term]:
+        return [A.labelled(self.label) for A in self.summands]
+
+    def noise(self) -> float:
+        return self.noise_of_source()
+
+
+@dataclass(eq=False)
+class ComposedTerm(Term):
+    """L*BL, with B prepared for the layout of Lx."""
+
+    B: Prepared
+    L: LinearMap
+    domain: Layout
+    label: str = ""
+    stated_norm: float | None = None  # the user's bound on ‖L‖
+    norms: Cache | None = None  # keeps the estimate of ‖L‖ for the next solve
+    noise_of_map: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.codomain = self.B.layout
+        self.is_set = self.B.is_set
+        self.is_affine = self.B.is_affine
+        self.precision = self.B.precision
+
+    @property
+    def maps(self) -> list[LinearMap]:
+        return [self.L]
+
+    def noise(self) -> float:
+        return max(self.B.noise(), self.noise_of_map)
+
+    def inner_solves(self) -> list[InnerState]:
+        return self.B.inner_solves()
+
+    def dual(self, pair: Pair, x: Array) -> Array:
+        return self.adjoint(pair.dual, x.dtype)
+
+    def with_inner(self, B: Prepared) -> Term:
+        """Return the term with another B."""
+        return replace(self, B=B)
+
+    @cached_property
+    def norm(self) -> float:
+        """An upper bound on ‖L‖."""
+        key = self.domain.dtype.kind, self.domain.key
+        return self.stated_norm or (self.norms or Cache()).get("norm", self.estimated_norm, key)
+
+    def estimated_norm(self, steps: int | None = None) -> float:
+        """Bound ‖L‖ from above; with `steps`, from below."""
+
+        def gram(x: Array) -> Array:
+            return self.adjoint(self.apply(x), x.dtype)
+
+        return probes.top_eigenvalue(gram, self.domain, steps) ** 0.5 or float(steps is None)
+
+    @cached_property
+    def _magnitudes(self) -> probes.Magnitudes:
+        return probes.Magnitudes(self.L, self.domain)
+
+    def spread(self, sizes: Array) -> Array:
+        """Return about |L|·sizes."""
+        return self._magnitudes.forward(sizes.ravel()).reshape(self.codomain.shape)
+
+    def gathered(self, sizes: Array) -> Array:
+        """Return about |L|ᵀ·sizes."""
+        return self._magnitudes.backward(sizes.ravel()).reshape(self.domain.shape)
+
+    def apply(self, x: Array) -> Array:
+        """Return Lx, in the precision of x."""
+        y = self.L.forward(x.ravel())
+        is_complex = "c" in (y.dtype.kind, self.codomain.dtype.kind)
+        field = np.result_type(x.real.dtype, 1j) if is_complex else x.real.dtype
+        return y.astype(field, copy=False).reshape(self.codomain.shape)
+
+    def adjoint(self, y: Array, dtype: DTypeLike | None = None) -> Array:
+        """Return L*y, by default in the precision of the domain."""
+        X = self.domain
+        dtype = np.dtype(dtype or X.dtype)
+        back = probes.in_field(self.L.backward(self.codomain.apply_metric(y).ravel()), dtype)
+        return X.solve_metric(back).reshape(X.shape).astype(dtype, copy=False)
+
+
+# A term of the form L*BL, where L may be the identity.
+SetValued: TypeAlias = Prepared | ComposedTerm
+
+
+def rows(
+    L: LinearMap,
+    lower: Array,
+    upper: Array,
+    layout: Layout,
+    precision: float = EPS,
+    dtype: DTypeLike | None = None,
+) -> ComposedTerm:
+    """Return the term of {x : lower ≤ Lx ≤ upper}."""
+    codomain = Layout(layout.coordinates, lower.shape, dtype or layout.dtype)
+    return ComposedTerm(Bounds(lower, upper, codomain, precision), L, layout)

@@ -1,0 +1,1 @@
+"""Why a problem was not solved: infeasibility, unboundedness and the messages."""

@@ -1,0 +1,1 @@
+"""The fixed-point loop, with its acceleration, its step and its stopping rule."""

@@ -1,0 +1,92 @@
+"""The automatic step.
+
+A governing vector has a primal part, and step times a dual part. A good step makes the two parts
+move equally far, and a new step keeps both: only the dual part's factor changes.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TypeAlias
+
+from ...arguments import Array
+from ...numerics.vectors import epsilon
+from ...schemes.iteration import Evaluation, Iteration
+
+# The iteration, governing vector and step to go on with.
+Change: TypeAlias = tuple[Iteration, Array, float]
+
+# Each change may cost a factorisation, and finitely many keep the convergence theory.
+_MOST_CHANGES = 100
+# The moves are measured over this many iterations, or over this share of the run.
+_WINDOW, _WINDOW_SHARE = 8, 0.1
+# The rate is flat near the best step, so an imbalance below this factor is not worth a change.
+IMBALANCE = 3
+# One window is evidence for this power of the imbalance, up to this factor.
+_DAMPING, LARGEST_CHANGE = 0.7, 100
+# At a small angle the dual part creeps on at any step. Shrinking it without end would hide the
+# objective, so it keeps this share of the way that the primal part has come.
+LEAST_DUAL = 1e-3
+# Enough changes to lift a force out of the rounding errors of double precision, and half more.
+_RESCUES = 12
+_STEP_RANGE = 1e30
+
+
+class StepTuner:
+    """Changes the step at ever longer intervals. Its methods return None if the step stands."""
+
+    def __init__(self, largest: float) -> None:
+        self._largest = min(largest, _STEP_RANGE)
+        self._anchor: tuple[Array, Array] | None = None
+        self._origin: Array | None = None
+        self._calls, self._due, self._changes, self._rescues = 0, 2, 0, 0
+
+    def balance(self, at: Evaluation) -> Change | None:
+        """Change the step, and T's weights, if the two parts are out of balance."""
+        self._calls += 1
+        if self._calls < self._due or self._changes >= _MOST_CHANGES:
+            return None
+        self._due = self._calls + int(max(_WINDOW, at.T.change_cost, _WINDOW_SHARE * self._calls))
+        (primal, dual), norm = at.T.parts(at), at.T.governing.norm
+        anchor, self._anchor = self._anchor, (primal, dual)
+        if anchor is None or self._origin is None:
+            self._origin = primal
+            return None
+        primal_move, dual_move = primal - anchor[0], dual - anchor[1]
+        lengths = norm(primal_move), norm(dual_move)
+        if max(lengths) <= LARGEST_CHANGE * epsilon(at.z.dtype) * norm(at.z):
+            return None
+        ratio = lengths[0] / lengths[1] if lengths[1] else math.inf
+        if ratio < 1:
+            least = LEAST_DUAL * norm(primal - self._origin)
+            ratio = max(ratio, least / max(norm(dual), least, 1e-300))
+        factor = 1.0 if 1 / IMBALANCE < ratio < IMBALANCE else ratio**_DAMPING
+        factor = min(max(factor, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+        dual_move *= factor
+        return self._change(at, at.T.reweighted(primal_move, dual_move), primal, dual, factor)
+
+    def rescue(self, at: Evaluation, is_unbalanced: bool, noise: float) -> Change | None:
+        """Change a step at which rounding errors have ended all progress.
+
+        If forces are left that move nothing, the step grows, as long as the point stays visible
+        beside the dual part. Otherwise a dual part that outweighs the point shrinks.
+        """
+        (primal, dual), norm = at.T.parts(at), at.T.governing.norm
+        self._rescues += 1
+        weight = norm(dual) / max(norm(primal), 1e-300)
+        factor = 1 / weight if weight > IMBALANCE else 1.0
+        if is_unbalanced and weight * LARGEST_CHANGE * noise < 1:
+            factor = LARGEST_CHANGE
+        return self._change(at, at.T, primal, dual, factor) if self._rescues <= _RESCUES else None
+
+    def _change(
+        self, at: Evaluation, T: Iteration, primal: Array, dual: Array, factor: float
+    ) -> Change | None:
+        step = min(
+            max(at.step * factor, min(at.step, 1 / _STEP_RANGE)), max(at.step, self._largest)
+        )
+        if step == at.step and T is at.T:
+            return None
+        dual = dual * (step / at.step)
+        self._anchor, self._changes = (primal, dual), self._changes + 1
+        return T, T.joined(primal, dual), step

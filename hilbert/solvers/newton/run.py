@@ -1,0 +1,118 @@
+"""One run of Newton's method from a first-order iterate, until it passes the optimality test."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ...arguments import Array
+from ...problems.problem import Solution
+from ...problems.standard.form import Candidate, StandardForm
+from ...result import Status
+from ...schemes.admm import ADMM
+from ...spaces.base import EUCLIDEAN
+from ..iterate import Iterate, OuterRun, Source
+from ..optimality.test import Evidence, OptimalityTest
+from .multipliers import MethodOfMultipliers
+
+# The run ends after this many subproblems that leave more than this share of the residual; after
+# fewer, if the residual is below this power of the rounding error.
+_PATIENCE, _PROGRESS, _SETTLED, _ROUNDING = 15, 0.9, 6, 0.7
+# Above rounding level, the test is tried from this relative residual on, and again each time that
+# has fallen by this factor.
+_FIRST_TEST, _FALL = 1e-7, 30
+
+_norm = EUCLIDEAN.norm
+
+
+class NewtonRun:
+    """The iterates of the method of multipliers, from `start`, which came after `done` others."""
+
+    def __init__(self, test: OptimalityTest, start: Iterate, done: int) -> None:
+        form = test.form
+        first = test.lowering.candidate(start.source.problem, start.solution())
+        step = _balanced_step(form, first.x, first.v)
+        self.is_over = False
+        self._method = MethodOfMultipliers(form, step)
+        name = f"{start.source.iteration}+newton"
+        self.iterates = _iterates(self._method, test, first, name, start.step, done)
+
+    @property
+    def work(self) -> float:
+        """What has been done so far, in first-order iterations."""
+        return self._method.work
+
+
+def _iterates(
+    method: MethodOfMultipliers,
+    test: OptimalityTest,
+    first: Candidate,
+    name: str,
+    reported_step: float,
+    done: int,
+) -> OuterRun:
+    form = test.form
+    step = method.step
+    own_steps = form.own_steps(step)
+    user = form.problem.layout
+    # Its (x, y, v) is what the graph route restarts from.
+    source = Source(form.problem, ADMM.name, test, is_scheme=False)
+    least = math.inf
+    due = _FIRST_TEST
+    idle = 0
+    for x, u, ends_subproblem, drift in method.iterates(first.x, step * first.v):
+        image = form.apply(x)
+        y = form.resolve(image + u, own_steps)
+        u = image + u - y
+        residual = math.hypot(_norm(step * form.G(x) + form.adjoint(u)), _norm(image - y))
+        if not residual < math.inf:
+            return
+        candidate = Candidate(x, y, u / step, own_steps)
+        vectors = partial(_vectors, form, candidate)
+        solution = partial(_solution, form, candidate)
+        state = Iterate(
+            name, residual, vectors, step=reported_step, source=source, solution=solution
+        )
+        if ends_subproblem:
+            idle = 0 if residual < _PROGRESS * least else idle + 1
+            least = min(least, residual)
+            size = max(_norm(x), _norm(u))
+            is_noise = residual <= test.tolerance.noise**_ROUNDING * size
+            work = done + int(method.work)
+            if is_noise:
+                method.release()
+            if is_noise or (residual <= due * size and test.is_direct(work)):
+                due = residual / (size or 1.0) / _FALL
+                unit = user.norm(form.unscaled(np.ones(form.columns))) / form.columns**0.5
+                distance = math.inf if drift is None else user.norm(form.unscaled(drift))
+                evidence = Evidence(work, distance if is_noise else math.inf, idle > 0, unit * size)
+                if (verdict := test(form.problem, solution(), evidence)).passed:
+                    state.status = Status.CONVERGED
+                    yield state.with_verdict(verdict)
+                    return
+            if idle >= (_SETTLED if is_noise else _PATIENCE):
+                return
+        yield state
+
+
+def _point(form: StandardForm, candidate: Candidate) -> Array:
+    return form.point(candidate.x, candidate.y, np.abs(candidate.v))
+
+
+def _vectors(form: StandardForm, candidate: Candidate) -> tuple[Array, Array]:
+    return form.exported(candidate.x, candidate.y, candidate.v), _point(form, candidate)
+
+
+def _solution(form: StandardForm, candidate: Candidate) -> Solution:
+    return form.solution(_point(form, candidate), candidate)
+
+
+def _balanced_step(form: StandardForm, x: Array, v: Array) -> float:
+    """Return the step at which neither the duals nor a change of G outweigh x."""
+    length = _norm(x) or form.length() or 1.0
+    probe = form.layout.double().random(1)[0].ravel()
+    here = form.G(x)
+    change = form.G(x + length / _norm(probe) * probe) - here
+    return length / (max(_norm(v), _norm(here), _norm(change)) or length)

@@ -1,0 +1,1 @@
+"""The optimality test, which decides whether a problem that is not affine is solved."""

@@ -1,0 +1,215 @@
+"""The optimality conditions as an equation F = 0, and the entrywise backward error.
+
+In the units of the standard form, with y = J(w) and the scaled dual u = step·v = ρ(w − y):
+
+    F(x, w) = (step·Gx + Lᴴu, Lx − y)
+
+The first part is the stationarity residual and the second the primal residual. Complementarity
+holds by construction, because (y, v) lies in the graph of B.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arguments import Array
+from ...errors import RESOLVENT_FAULTS
+from ...numerics.vectors import epsilon
+from ...problems.standard.form import Candidate, StandardForm
+from ...problems.standard.single_valued import PROBES
+from ...resolvents.prepared import Step
+
+# The few operations that form an entry of F leave up to this many rounding errors.
+ROUNDINGS = 8
+# A user's resolvent gets up to this many times the balanced step.
+_LONGEST = 1e4
+# It keeps the step that it was called with, for which it may hold a factor, if that is within this
+# power of the rounding error of the best: 90 times in double precision, and 7 in single.
+_LATITUDE_POWER = -1 / 8
+
+
+class Point(NamedTuple):
+    """An argument (x, w) of F, with y = J(w) and the two parts of F."""
+
+    x: Array
+    w: Array
+    y: Array
+    stationarity: Array
+    primal: Array
+
+
+class Conditions:
+    """F near a candidate, with the sizes of the numbers that each of its entries is summed from.
+
+    No entry of x counts as smaller than `typical`. The step is the one at which the duals are
+    about as large as x, whichever step the iteration had.
+
+    For a batch of projections, each array has a leading axis, and G acts on x − `origin`.
+    """
+
+    def __init__(
+        self,
+        form: StandardForm,
+        candidate: Candidate,
+        typical: Array | float,
+        origin: Array | None = None,
+    ) -> None:
+        self.form = form
+        self._origin = origin
+        self.block_noise = [block.noise() for block in form.blocks]
+        self._functions = [block for block in form.blocks if not block.B.is_set]
+        if form.G.is_zero and not self._functions:  # for sets alone, the dual 0 always serves
+            candidate = candidate._replace(v=0 * candidate.v)
+        self.candidate = candidate
+        self.x_sizes = np.abs(candidate.x) + typical + (0 if origin is None else np.abs(origin))
+        # A row of zeros holds only the constants inside its resolvent, so it counts as typical.
+        self.image_sizes = form.spread(self.x_sizes)
+        np.copyto(self.image_sizes, typical, where=self.image_sizes == 0)
+        # A resolvent may pass the rounding errors of its longer rows on to the shorter.
+        self.row_sizes = np.maximum(self.image_sizes, typical)
+
+        objective = form.G.sizes(candidate.x, self.x_sizes)
+        if self._functions:
+            self._changes = self._changes_of_duals()
+            objective += form.gathered(np.abs(candidate.v) + self._changes, self._functions)
+        sets = [block for block in form.blocks if block.B.is_set]
+        forces = objective + form.gathered(np.abs(candidate.v), sets)
+        acts = objective > 0
+        self.step = self._geometric_mean(self.x_sizes / np.where(acts, forces, 1.0), acts)
+        # Where only sets act, all the duals may be 0, so they are compared with typical ones.
+        self.column_sizes = self.step * forces + self.x_sizes * ~acts
+
+    def _changes_of_duals(self) -> Array:
+        """Return how much v changes over the length of x, for the terms that are no sets.
+
+        The change stands for the constants inside a resolvent: where a gradient vanishes, only its
+        change shows its size.
+        """
+        _, points, duals, steps = self.candidate
+        changes = np.zeros(duals.shape)
+        for block, own in zip(self.form.blocks, steps, strict=True):
+            if block.B.is_set:
+                continue
+            span = block.span
+            step = block.scaled_step(own)
+            y = points[span]
+            w = y + step * duals[span]
+            change = epsilon(block.layout.dtype) * self.row_sizes[span]
+            for probe in block.layout.rng().uniform(-1, 1, (PROBES, y.size)):
+                push = probe * self.row_sizes[span]
+                with contextlib.suppress(*RESOLVENT_FAULTS):
+                    change = change + np.abs(push - (block.resolve(w + push, own) - y))
+            changes[span] = change / step
+        return changes
+
+    def _geometric_mean(self, values: Array, where: Array) -> Array:
+        """Return the mean of some entries of each point, or 1, in a shape that combines with it."""
+        logs = np.log(values, out=np.zeros(values.shape), where=where)
+        sums = np.array([logs.sum(-1, keepdims=True), where.sum(-1, keepdims=True)])
+        total, count = self.form.layout.total(sums)
+        return np.exp(total / np.maximum(count, 1))
+
+    @cached_property
+    def _steps(self) -> tuple[list[Step], Array | float]:
+        """The step of each block's resolvent, and ρ: `step` over that one, in the scaled units."""
+        form = self.form
+        if self._origin is not None:
+            return [], 1.0
+        own_steps = form.own_steps(self.step)
+        penalty: Array | float = 1.0
+        for i, (block, used) in enumerate(zip(form.blocks, self.candidate.steps, strict=True)):
+            if not block.B.is_foreign or block.B.is_set:
+                continue
+            # Differences see the curvature best at the step 1/curvature.
+            span = block.span
+            inverse = self.row_sizes[span] / self._changes[span]
+            best = self._geometric_mean(inverse, inverse > 0)
+            best = best.clip(self.step, _LONGEST * self.step)
+            latitude = self.block_noise[i] ** _LATITUDE_POWER
+            ratio = best / block.scaled_step(used)
+            is_fit = block.layout.largest(np.maximum(ratio, 1 / ratio)) <= latitude
+            own_steps[i] = used if is_fit else block.own_step(best)
+            penalty = penalty * np.ones(form.rows)
+            penalty[span] = self.step / block.scaled_step(own_steps[i])
+        return own_steps, penalty
+
+    @property
+    def own_steps(self) -> list[Step]:
+        """The step of each block's resolvent."""
+        return self._steps[0]
+
+    @property
+    def penalty(self) -> Array | float:
+        """ρ for each row."""
+        return self._steps[1]
+
+    def first(self) -> Point:
+        """Evaluate F at the candidate."""
+        x, y, v, _ = self.candidate
+        w = y + self.step / self.penalty * v
+        # A projector does not depend on the step, so the pairs of a batch still give y = J(w).
+        return self.at(x, w, None if self._origin is None else y)
+
+    def at(self, x: Array, w: Array, y: Array | None = None) -> Point:
+        """Evaluate F."""
+        form = self.form
+        y = form.resolve(w, self.own_steps) if y is None else y
+        gradient = form.G(x if self._origin is None else x - self._origin)
+        stationarity = self.step * gradient + form.adjoint(self.penalty * (w - y))
+        return Point(x, w, y, stationarity, form.apply(x) - y)
+
+    def holds_at_zero(self, allowed: float) -> bool:
+        """Tell whether the duals of the terms that are no sets belong to the point 0 too.
+
+        J(t·v) = 0 at step t if they do. Only a tiny t tells 0 from a small x beside large duals.
+        """
+        scaled_duals = self.step / self.penalty * self.candidate.v
+        for block, step, noise in zip(
+            self.form.blocks, self.own_steps, self.block_noise, strict=True
+        ):
+            if not block.B.is_set:
+                t = noise**2
+                y = block.resolve(t * scaled_duals[block.span], t * step)
+                if block.layout.largest(np.abs(y) / self.image_sizes[block.span]) > allowed * t:
+                    return False
+        return True
+
+    def as_candidate(self, point: Point) -> Candidate:
+        """Return a point with its dual."""
+        dual = self.penalty * (point.w - point.y) / self.step
+        return Candidate(point.x, point.y, dual, self.own_steps)
+
+    @cached_property
+    def noise(self) -> tuple[Array, Array]:
+        """The typical rounding errors in the two parts of F."""
+        form = self.form
+        pairs = zip(form.blocks, self.block_noise, strict=True)
+        rows = form.joined([np.full(block.root.size, noise) for block, noise in pairs])
+        return form.G.noise * self.column_sizes, rows * self.row_sizes
+
+    @cached_property
+    def rounding(self) -> tuple[Array, Array]:
+        """Bounds on the rounding errors in the two parts of F."""
+        columns, rows = self.noise
+        scaled_duals = self.step / self.penalty * np.abs(self.candidate.v)
+        rows = rows * (1 + scaled_duals / self.row_sizes)  # a resolvent rounds w, not only y
+        return ROUNDINGS * (columns + self.form.gathered(self.penalty * rows)), ROUNDINGS * rows
+
+    def backward_errors(self, point: Point) -> tuple[Array, Array]:
+        """Return, for each entry of the two parts of F, its size beyond rounding over its summands.
+
+        Changing each number of the problem by the largest of these shares makes the point exact.
+        """
+        columns, rows = self.rounding
+        return (
+            np.maximum(np.abs(point.stationarity) - columns, 0) / self.column_sizes,
+            np.maximum(np.abs(point.primal) - rows, 0) / self.row_sizes,
+        )
+
+    def backward_error(self, point: Point) -> float:
+        """Return the largest of them."""
+        return self.form.layout.largest(np.concatenate(self.backward_errors(point)))

@@ -1,0 +1,1 @@
+"""Which reformulations and which iteration a problem gets."""
