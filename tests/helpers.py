@@ -12,6 +12,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import hilbert as hb
+from hilbert.linsolve import cost
+from hilbert.numerics import matrices
+from hilbert.solvers.optimality import test
 
 ROOT = Path(__file__).parent.parent
 SPLITTINGS = ["ryu", "malitsky-tam", "campoy"]
@@ -19,6 +22,8 @@ SCHEMES = [*SPLITTINGS, "pocs"]
 METHODS = ["auto", *SCHEMES]
 GRAPHS = ["complete", "ring", "star", "sequential"]
 CLASSES = [hb.Ryu, hb.MalitskyTam, hb.Campoy, hb.POCS]
+# The sizes up to which a problem gets a dense F′, stored operators, and a factor at any time.
+SHORTCUTS = [(test, "LARGEST_DENSE"), (matrices, "SMALL"), (cost, "_NEGLIGIBLE_FLOPS")]
 
 
 def matrix_free(A):

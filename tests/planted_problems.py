@@ -1,11 +1,13 @@
 """Seeded monotone problems with a planted, unique solution, stated in awkward units.
 
 Each term gets a point x* and a dual in its graph, and a last term cancels their sum. Run
-``python -m tests.planted_problems 10000`` for a longer search than the test suite makes.
+``python -m tests.planted_problems 5000`` for a longer search than the test suite makes, and add
+``--as-if-large`` to turn off the shortcuts for small problems.
 """
 
-import sys
+import argparse
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +15,7 @@ import scipy.sparse as sp
 import hilbert as hb
 from hilbert import calculus
 
-from .helpers import matrix_free, normal, positive_definite
+from .helpers import SHORTCUTS, SPLITTINGS, matrix_free, normal, positive_definite
 
 
 def cone(y):
@@ -54,7 +56,8 @@ class Planted:
     Each method returns some terms, and their dual at x* in the plain units.
     """
 
-    def __init__(self, seed):
+    def __init__(self, seed, named=False):
+        self.named = named
         self.rng = rng = np.random.default_rng(seed)
         self.n = n = self.pick([2, 3, 5, 8, 13, 25])
         self.dtype = self.pick([np.float64] * 9 + [np.float32])
@@ -104,6 +107,8 @@ class Planted:
         lower, upper, v = self.sides(A @ self.x, np.arange(m) < active)
         L, lower, upper = scales[:, None] * A, scales * lower, scales * upper
         way = self.pick(["polyhedron", "composed", "half-spaces", "user"])
+        if self.named and way == "polyhedron":  # each of its projections would be a whole solve
+            way = "half-spaces"
         if way == "polyhedron":
             terms = [hb.Polyhedron(self.form(L / self.units), lower, upper, space=self.space)]
         elif way == "half-spaces":
@@ -150,6 +155,47 @@ class Planted:
         shape = (4,) if K is cone else (2, 2)
         term = hb.Composed(moved, self.form(scale * L / self.units), shape=shape, space=self.space)
         return [term], L.T @ v
+
+    def with_zero_rows(self, count, always=()):
+        L = normal(self.rng, (count, self.n)) * (self.rng.random((count, 1)) < 0.7)
+        L[list(always)] = 0
+        return L
+
+    def standard_cone(self):
+        """Lx + b in the second-order cone, where a constant first row makes that a ball."""
+        L, tail = self.with_zero_rows(4, self.pick([[0], [0], [2], []])), normal(self.rng, 3)
+        active, scale = self.pick([1, 1, 0]), self.factors(1)[0]
+        y = np.r_[np.linalg.norm(tail) * (2 - active), tail]
+        K = calculus.translate(hb.SecondOrderCone(), scale * (L @ self.x - y))
+        return self.composed(K, scale * L), active * L.T @ np.r_[-y[0], tail]
+
+    def matrix_inequality(self):
+        """F₀ + ΣxᵢFᵢ ⪰ 0, in which some entries are constant."""
+        F = self.with_zero_rows(9, [0]).reshape(3, 3, self.n)
+        L, scale = (F + F.swapaxes(0, 1)).reshape(9, self.n) / 2, self.factors(1)[0]
+        Q, rank = np.linalg.qr(normal(self.rng, (3, 3)))[0], self.rng.integers(1, 4)
+        values = self.rng.uniform(0.3, 2, 3)
+        Y, V = (Q * (values * part) @ Q.T for part in (np.arange(3) < rank, np.arange(3) >= rank))
+        K = calculus.translate(hb.PSDCone(), scale * ((L @ self.x).reshape(3, 3) - Y))
+        term = hb.Composed(K, self.form(scale * L / self.units), shape=(3, 3), space=self.space)
+        return [term], -L.T @ V.ravel()
+
+    def zero_rows(self):
+        """Bounds, a fit or a norm on rows of which some are 0."""
+        L, scales = self.with_zero_rows(5, [1]), self.factors(5)
+        y = L @ self.x
+        kind = self.pick(
+            ["bounds"] + ["fit", "norm"] * (self.objective not in ("distance", "vertex"))
+        )
+        if kind == "bounds":
+            lower, upper, v = self.sides(y, self.rng.random(5) < 0.2)
+            B = hb.Box(scales * lower, scales * upper)
+        elif kind == "fit":
+            v = normal(self.rng, 5)
+            B = hb.SquaredDistance(scales * (y - v), self.worth / scales**2)
+        else:
+            v, B = np.sign(y), hb.L1(self.worth / scales)
+        return self.composed(B, scales[:, None] * L), L.T @ v
 
     def l1(self):
         w = self.rng.uniform(0.1, 1, self.n)
@@ -199,14 +245,22 @@ class Planted:
         """Return the result, the solution, and the norm and start of the promise."""
         kinds = [self.rows, self.box, self.equations, self.ball, self.cone]
         kinds += [self.l1, self.groups] * (self.objective != "distance")
+        kinds += [self.standard_cone, self.matrix_inequality, self.zero_rows]
         chosen = self.rng.permutation(len(kinds))[: self.rng.integers(1, 4)]
         parts = [kinds[k]() for k in chosen]
         self.kinds = [kinds[k].__name__ for k in chosen]
         if self.objective == "vertex":
             parts, self.kinds = [self.rows(active=self.n)], ["rows"]
+            parts += [self.zero_rows()] * self.pick([0, 1])
         terms, u = [term for part in parts for term in part[0]], sum(part[1] for part in parts)
         best, self.rtol = self.units * self.x, self.pick([None, None, 1e-5, 1e-3])
         options = {"rtol": self.rtol, "strict": False} | options
+        if self.named:
+            has_maps = any(isinstance(term, hb.Composed) for term in terms)
+            is_limited = has_maps or self.objective == "gradient"
+            method = "malitsky-tam" if is_limited else self.pick(SPLITTINGS)
+            accelerate = self.pick([True, True, False])
+            options = {"method": method, "accelerate": accelerate, "max_iterations": 500} | options
         self.start = self.pick(["cold", "warm", "far"])
         if self.objective == "distance":
             x0 = (self.units * (self.x + u)).astype(self.dtype)
@@ -218,29 +272,67 @@ class Planted:
         return hb.find_zero(terms, x0.astype(self.dtype), **options), best, np.linalg.norm, x0
 
 
-def trial(seed, **options):
-    """Solve one problem; return its verdict, error over the promised bound, and recipe."""
-    problem = Planted(seed)
+class Trial(NamedTuple):
+    verdict: str  # "solved", "failed" or "wrong"
+    group: tuple  # the precision, and "auto" or "named"
+    error: float  # the true one, over rtol
+    understated: float  # the true error over the reported one
+    is_stored: bool  # whether the problem has only matrices and the catalogue's resolvents
+    iterations: int
+    recipe: str
+
+
+def trial(seed, named=None, **options):
+    """Solve one problem: by "auto", or by a named scheme for every fourth seed."""
+    named = seed % 4 == 3 if named is None else named
+    problem = Planted(seed, named)
     result, best, norm, x0 = problem.solve(**options)
     rtol = options.get("rtol", problem.rtol) or (1e-8 if problem.dtype == np.float64 else 1e-5)
-    ratio = norm(result.x - best) / (100 * rtol * max(norm(x0.astype(float)), norm(best)))
-    wrong = result.status in ("infeasible", "unbounded") or (result.converged and ratio > 1)
-    verdict = "wrong" if wrong else "solved" if result.converged else "failed"
+    error = norm(result.x - best) / max(norm(x0.astype(float)), norm(best))
+    wrong = result.status in ("infeasible", "unbounded") or (
+        result.converged and error > 100 * rtol
+    )
     recipe = (
         f"{seed=} n={problem.n} {problem.objective} {problem.kinds} 10^±{problem.decades} "
         f"{problem.form.__name__} {problem.start} {rtol=} {result}"
     )
-    return verdict, ratio, np.dtype(problem.dtype).name, result.iterations, recipe
+    return Trial(
+        "wrong" if wrong else "solved" if result.converged else "failed",
+        (np.dtype(problem.dtype).name, "named" if named else "auto"),
+        error / rtol,
+        # The planted solution is itself exact only up to the rounding of the data.
+        error / max(result.error, 100 * np.finfo(problem.dtype).eps),
+        problem.form is not matrix_free and problem.objective not in ("opaque", "gradient"),
+        result.iterations,
+        recipe,
+    )
+
+
+def search(seeds):
+    trials = []
+    for seed in seeds:
+        trials.append(found := trial(seed))
+        is_off = found.verdict == "solved" and (found.error > 3 or found.understated > 10)
+        if (
+            found.verdict == "wrong"
+            or is_off
+            or (found.verdict, found.group[1]) == ("failed", "auto")
+        ):
+            print(found.verdict, found.group[0], f"{found.error:.1e}", found.recipe, flush=True)
+    print(*sorted(Counter((*one.group, one.verdict) for one in trials).items()), sep="\n")
+    solved = [one for one in trials if one.verdict == "solved" and one.group[0] == "float64"]
+    for name, some in ("all", solved), ("stored", [one for one in solved if one.is_stored]):
+        worst, understated = (max(one[k] for one in some) for k in (2, 3))
+        print(f"{name}, double: error up to {worst:.2g}·rtol and {understated:.2g}·result.error")
+    work = [one.iterations + 1 for one in trials if one.group[1] == "auto"]
+    print(f"iterations: geometric mean {np.exp(np.log(work).mean()):.0f}, mean {np.mean(work):.0f}")
 
 
 if __name__ == "__main__":
-    counts, worst, work = Counter(), 0.0, []
-    for seed in range(*map(int, sys.argv[1:])):
-        verdict, ratio, dtype, iterations, recipe = trial(seed)
-        counts[dtype, verdict] += 1
-        worst = max(worst, ratio * (verdict == "solved"))
-        work.append(iterations + 1)
-        if verdict != "solved":
-            print(verdict, dtype, f"{ratio:.1e}", recipe, flush=True)
-    print(*sorted(counts.items()), f"worst converged error: {worst:.2g} of the promise", sep="\n")
-    print(f"iterations: geometric mean {np.exp(np.log(work).mean()):.0f}, mean {np.mean(work):.0f}")
+    parser = argparse.ArgumentParser()
+    parser.add_argument("seeds", type=int, nargs="+", help="the arguments of range()")
+    parser.add_argument("--as-if-large", action="store_true")
+    arguments = parser.parse_args()
+    for module, name in SHORTCUTS * arguments.as_if_large:
+        setattr(module, name, 0)
+    search(range(*arguments.seeds))

@@ -9,7 +9,8 @@ from typing import Protocol, TypeAlias
 from ..arguments import Array
 from ..problems.problem import Problem, Solution
 from ..progress import Progress
-from .optimality.test import OptimalityTest, Verdict
+from .optimality.test import OptimalityTest
+from .optimality.verdict import Verdict
 from .options import Options
 
 

@@ -122,7 +122,7 @@ def test_it_does_not_stop_on_a_nearly_flat_edge(seed):
 
 @pytest.mark.parametrize("first", [0, 40])
 def test_planted_problems(first, at_once):
-    trials = [trial(seed, max_iterations=3000) for seed in range(first, first + 40)]
+    trials = [trial(seed, False, max_iterations=3000) for seed in range(first, first + 40)]
     assert [recipe for verdict, *_, recipe in trials if verdict == "wrong"] == []
     assert sum(verdict == "solved" and "+newton" in recipe for verdict, *_, recipe in trials) >= 20
 

@@ -25,7 +25,7 @@ class Hessian:
     iteration each, and whatever is known only by its products.
     """
 
-    def __init__(self, form: StandardForm, factors: bool) -> None:
+    def __init__(self, form: StandardForm, factors: bool = True) -> None:
         self.solver = LinearSolver(form.system if factors else None)
         self.is_exact = False  # whether the factor is that of the whole matrix
         self._form = form

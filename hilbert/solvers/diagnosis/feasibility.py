@@ -90,7 +90,7 @@ def watched(
 
 def _second_iteration(sets: Problem, options: Options, start: Start) -> Iterator[_Finding]:
     """Yield until a verdict; it is "infeasible" only if the sets have no common point."""
-    layout, rtol = sets.layout, options.rtol
+    rtol = options.rtol
     if sets.composed:
         yield from _least_violation(sets, sets.tolerance(rtol), start)
         return
@@ -98,6 +98,8 @@ def _second_iteration(sets: Problem, options: Options, start: Start) -> Iterator
         run = affine_route(sets, sets.x, rtol, options.max_iterations)
         yield from (_Finding(state.status) for state in run)
     else:
+        sets = equilibrated(sets)  # bad units would make sets look parallel
+        layout = sets.layout
         T = iteration_of(POCS([as_operator(C, layout.space) for C in sets.sets]), layout, sets.sets)
         rule = _CycleRule(sets.tolerance(rtol))
         for at, _, status in fixed_point(T, T.lift(sets.x), 1.0, None, rule, Anderson(T.governing)):

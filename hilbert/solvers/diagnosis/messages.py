@@ -18,7 +18,7 @@ from ...resolvents.base import runs_own_code
 from ...resolvents.prepared import Prepared, Term
 from ...result import Result, Status
 from ..iterate import Start
-from ..optimality.test import Verdict
+from ..optimality.verdict import Verdict
 from ..options import MAX_ITERATIONS, Options
 
 # A change of x by this share is far above rounding errors, even in single precision.
@@ -60,7 +60,7 @@ def explanation(result: Result, problem: Problem, options: Options, verdict: Ver
 
 
 def _failed_condition(verdict: Verdict | None) -> str:
-    if verdict is None or max(verdict.primal, verdict.stationarity) <= verdict.allowed:
+    if verdict is None or verdict.backward_error <= verdict.allowed:
         return ""
     if verdict.primal >= verdict.stationarity:
         return f"x disagrees with {verdict.farthest} (primal residual {verdict.primal:.0e})"

@@ -11,7 +11,7 @@ from ...progress import Tolerance
 from ...result import Status
 from ...schemes.iteration import Evaluation
 from ...spaces.layout import Layout
-from ..optimality.test import ZERO_SCALE_POWER
+from ..optimality.examination import ZERO_SCALE_POWER
 
 # A window ends when the residual has fallen this many times, or after this many iterations, or
 # this share of the run. Where T is not affine, the slopes of this many windows count.

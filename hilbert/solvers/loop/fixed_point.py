@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 from ...arguments import Array
 from ...result import Status
 from ...schemes.iteration import Evaluation, Iteration
-from ..optimality.test import Verdict
+from ..optimality.verdict import Verdict
 from .acceleration import Plain
 from .inexact import Evaluator
 from .stepsize import StepTuner

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from ...problems.problem import Problem, Solution
 from ...result import Status
 from ...schemes.iteration import Evaluation
-from ..optimality.test import Evidence, OptimalityTest, Verdict
+from ..optimality.test import OptimalityTest
+from ..optimality.verdict import Evidence, Verdict
 from .estimate import Monitor
 
 # After a refusal, an early test waits until the residual has fallen by the first factor and the run

@@ -14,7 +14,8 @@ from ...result import Status
 from ...schemes.admm import ADMM
 from ...spaces.base import EUCLIDEAN
 from ..iterate import Iterate, OuterRun, Source
-from ..optimality.test import Evidence, OptimalityTest
+from ..optimality.test import OptimalityTest
+from ..optimality.verdict import Evidence
 from .multipliers import MethodOfMultipliers
 
 # The run ends after this many subproblems that leave more than this share of the residual; after
@@ -87,7 +88,9 @@ def _iterates(
                 due = residual / (size or 1.0) / _FALL
                 unit = user.norm(form.unscaled(np.ones(form.columns))) / form.columns**0.5
                 distance = math.inf if drift is None else user.norm(form.unscaled(drift))
-                evidence = Evidence(work, distance if is_noise else math.inf, idle > 0, unit * size)
+                evidence = Evidence(
+                    work, distance if is_noise else math.inf, is_noise and idle > 1, unit * size
+                )
                 if (verdict := test(form.problem, solution(), evidence)).passed:
                     state.status = Status.CONVERGED
                     yield state.with_verdict(verdict)

@@ -42,6 +42,13 @@ class Point(NamedTuple):
     primal: Array
 
 
+class Parts(NamedTuple):
+    """A number for each entry of the two parts of F."""
+
+    stationarity: Array
+    primal: Array
+
+
 class Conditions:
     """F near a candidate, with the sizes of the numbers that each of its entries is summed from.
 
@@ -82,6 +89,10 @@ class Conditions:
         self.step = self._geometric_mean(self.x_sizes / np.where(acts, forces, 1.0), acts)
         # Where only sets act, all the duals may be 0, so they are compared with typical ones.
         self.column_sizes = self.step * forces + self.x_sizes * ~acts
+        # ρ is `step` over the step of each row's resolvent, in the scaled units.
+        self.penalty: Array = np.ones(1)
+        self.own_steps = form.own_steps(self.step) if origin is None else []
+        self._choose_steps()
 
     def _changes_of_duals(self) -> Array:
         """Return how much v changes over the length of x, for the terms that are no sets.
@@ -113,15 +124,9 @@ class Conditions:
         total, count = self.form.layout.total(sums)
         return np.exp(total / np.maximum(count, 1))
 
-    @cached_property
-    def _steps(self) -> tuple[list[Step], Array | float]:
-        """The step of each block's resolvent, and ρ: `step` over that one, in the scaled units."""
-        form = self.form
-        if self._origin is not None:
-            return [], 1.0
-        own_steps = form.own_steps(self.step)
-        penalty: Array | float = 1.0
-        for i, (block, used) in enumerate(zip(form.blocks, self.candidate.steps, strict=True)):
+    def _choose_steps(self) -> None:
+        """Set the step of each resolvent that is not the balanced one."""
+        for i, block in enumerate(self.form.blocks):
             if not block.B.is_foreign or block.B.is_set:
                 continue
             # Differences see the curvature best at the step 1/curvature.
@@ -130,29 +135,27 @@ class Conditions:
             best = self._geometric_mean(inverse, inverse > 0)
             best = best.clip(self.step, _LONGEST * self.step)
             latitude = self.block_noise[i] ** _LATITUDE_POWER
+            used = self.candidate.steps[i]
             ratio = best / block.scaled_step(used)
             is_fit = block.layout.largest(np.maximum(ratio, 1 / ratio)) <= latitude
-            own_steps[i] = used if is_fit else block.own_step(best)
-            penalty = penalty * np.ones(form.rows)
-            penalty[span] = self.step / block.scaled_step(own_steps[i])
-        return own_steps, penalty
+            self._set_step(i, used if is_fit else block.own_step(best))
 
-    @property
-    def own_steps(self) -> list[Step]:
-        """The step of each block's resolvent."""
-        return self._steps[0]
-
-    @property
-    def penalty(self) -> Array | float:
-        """ρ for each row."""
-        return self._steps[1]
+    def _set_step(self, i: int, own_step: Step) -> None:
+        block = self.form.blocks[i]
+        self.own_steps[i] = own_step
+        self.penalty = self.penalty * np.ones(self.form.rows)
+        self.penalty[block.span] = self.step / block.scaled_step(own_step)
 
     def first(self) -> Point:
         """Evaluate F at the candidate."""
-        x, y, v, _ = self.candidate
-        w = y + self.step / self.penalty * v
-        # A projector does not depend on the step, so the pairs of a batch still give y = J(w).
-        return self.at(x, w, None if self._origin is None else y)
+        x, y, v, used = self.candidate
+        if self._origin is not None:  # a projector has no step, so its pair still gives y = J(w)
+            return self.at(x, y + self.step * v, y)
+        with contextlib.suppress(*RESOLVENT_FAULTS):
+            return self.at(x, y + self.step / self.penalty * v)
+        for i, step in enumerate(used):  # a user's resolvent may take only the steps that it had
+            self._set_step(i, step)
+        return self.at(x, y + self.step / self.penalty * v)
 
     def at(self, x: Array, w: Array, y: Array | None = None) -> Point:
         """Evaluate F."""
@@ -173,7 +176,10 @@ class Conditions:
         ):
             if not block.B.is_set:
                 t = noise**2
-                y = block.resolve(t * scaled_duals[block.span], t * step)
+                try:
+                    y = block.resolve(t * scaled_duals[block.span], t * step)
+                except RESOLVENT_FAULTS:
+                    continue
                 if block.layout.largest(np.abs(y) / self.image_sizes[block.span]) > allowed * t:
                     return False
         return True
@@ -184,28 +190,29 @@ class Conditions:
         return Candidate(point.x, point.y, dual, self.own_steps)
 
     @cached_property
-    def noise(self) -> tuple[Array, Array]:
+    def noise(self) -> Parts:
         """The typical rounding errors in the two parts of F."""
         form = self.form
         pairs = zip(form.blocks, self.block_noise, strict=True)
         rows = form.joined([np.full(block.root.size, noise) for block, noise in pairs])
-        return form.G.noise * self.column_sizes, rows * self.row_sizes
+        return Parts(form.G.noise * self.column_sizes, rows * self.row_sizes)
 
     @cached_property
-    def rounding(self) -> tuple[Array, Array]:
+    def rounding(self) -> Parts:
         """Bounds on the rounding errors in the two parts of F."""
         columns, rows = self.noise
         scaled_duals = self.step / self.penalty * np.abs(self.candidate.v)
         rows = rows * (1 + scaled_duals / self.row_sizes)  # a resolvent rounds w, not only y
-        return ROUNDINGS * (columns + self.form.gathered(self.penalty * rows)), ROUNDINGS * rows
+        columns = columns + self.form.gathered(self.penalty * rows)
+        return Parts(ROUNDINGS * columns, ROUNDINGS * rows)
 
-    def backward_errors(self, point: Point) -> tuple[Array, Array]:
+    def backward_errors(self, point: Point) -> Parts:
         """Return, for each entry of the two parts of F, its size beyond rounding over its summands.
 
         Changing each number of the problem by the largest of these shares makes the point exact.
         """
         columns, rows = self.rounding
-        return (
+        return Parts(
             np.maximum(np.abs(point.stationarity) - columns, 0) / self.column_sizes,
             np.maximum(np.abs(point.primal) - rows, 0) / self.row_sizes,
         )

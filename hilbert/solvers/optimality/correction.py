@@ -32,11 +32,11 @@ _MOST_REFINEMENTS, _ENOUGH = 4, 1e-6
 class Correction(NamedTuple):
     """A solution d of F′d = −F, and what is known about it."""
 
-    d: Array
+    dx: Array
+    dw: Array
     residual: Array  # F + F′d
     drift: Array  # how far that residual would move x, at the least curvature that the solve sees
     noise: Callable[[], Array]  # how far typical rounding errors in F move x
-    is_solved: bool = True  # False if a Krylov method ran out of its budget
 
 
 def _right_side(jacobian: Jacobian) -> Array:
@@ -73,7 +73,7 @@ def by_dense_matrix(jacobian: Jacobian) -> Correction:
     d, noise = (sizes * np.ascontiguousarray(column).view(dtype) for column in found.T)
     left = (A @ found[:, 0] - b[:, 0]).view(dtype)
     drift = -jacobian.split(sizes * left)[0] / max(cut, PROXIMAL)
-    return Correction(d, left / weights, drift, lambda: jacobian.split(noise)[0])
+    return Correction(*jacobian.split(d), left / weights, drift, lambda: jacobian.split(noise)[0])
 
 
 class Preconditioner:
@@ -125,8 +125,10 @@ class Preconditioner:
         return np.concatenate([dx, form.blockwise(self._E, form.apply(dx) - s)])
 
 
-def by_krylov_method(jacobian: Jacobian, solve: Preconditioner | None, budget: int) -> Correction:
-    """Solve by refinement and GMRES, with at most `budget` products in the latter."""
+def by_krylov_method(
+    jacobian: Jacobian, solve: Preconditioner | None, budget: int
+) -> Correction | None:
+    """Solve by refinement and GMRES, with at most `budget` products in the latter, or give up."""
     form = jacobian.form
     right = _right_side(jacobian)
     space = Layout(form.layout.coordinates, right.shape, right.dtype)
@@ -165,5 +167,7 @@ def by_krylov_method(jacobian: Jacobian, solve: Preconditioner | None, budget: i
         d = d + change
         residual = following
         slow = slow_part(residual)
+    if not (is_solved or is_exact):
+        return None
     drift = jacobian.split(slow)[0] / max(_RANK_MARGIN * jacobian.accuracy, PROXIMAL)
-    return Correction(d, -residual, drift if is_exact else 0 * drift, noise, is_solved or is_exact)
+    return Correction(*jacobian.split(d), -residual, drift if is_exact else 0 * drift, noise)

@@ -49,7 +49,7 @@ class Jacobian:
         w = self.point.w[block.span]
         is_foreign = block.B.is_foreign
         if not (is_foreign and (is_small or block.is_entrywise)):
-            with contextlib.suppress(Exception if is_foreign else RESOLVENT_FAULTS):  # type: ignore[arg-type]
+            with contextlib.suppress(*([Exception] if is_foreign else RESOLVENT_FAULTS)):
                 if (known := block.derivative(w, step)) is not None:
                     return known
         penalty = np.broadcast_to(self.conditions.penalty, self.form.rows)[block.span]

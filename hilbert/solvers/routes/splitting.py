@@ -25,7 +25,8 @@ from ..loop.fixed_point import Outcome, StoppingRule, fixed_point
 from ..loop.inexact import Evaluator
 from ..loop.stepsize import StepTuner
 from ..loop.stopping import ByEstimate, Stopping
-from ..optimality.test import Freedom, OptimalityTest
+from ..optimality.test import OptimalityTest
+from ..optimality.verdict import Freedom
 from ..options import Options
 from ..restart import point_of, resumed
 from .affine import affine_solution

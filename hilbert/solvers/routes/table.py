@@ -112,18 +112,24 @@ def _graph(problem: Problem, options: Options) -> Splitting | None:
     return Splitting(ADMM(form), None, form.problem, Lowering.of_form(form), options)
 
 
-def _split(origin: Problem, options: Options) -> Splitting:
-    posed = origin
+def _split(problem: Problem, options: Options) -> Splitting:
+    posed = origin = _with_cheap_resolvents(problem, options)
     if options.is_auto:
-        posed = stacked_if_factored(with_inequalities_as_rows(posed, options))
         posed = with_forward_products(joined(posed))
     if not posed.is_flat:  # on affine sets the schemes tend to the nearest point by themselves
         posed = with_distance_shared(posed)
     if options.is_auto:
         posed = equilibrated(posed)
-    precise = partial(_in_double, origin, options)
+    precise = partial(_in_double, problem, origin, options)
     lowering = Lowering.in_full(origin, precise, multiplier_of, posed.units)
     return Splitting(*iteration_for(posed, options), posed, lowering, options)
+
+
+def _with_cheap_resolvents(problem: Problem, options: Options) -> Problem:
+    """For "auto", replace polyhedra by their rows, and give stored equations one factor."""
+    if not options.is_auto:
+        return problem
+    return stacked_if_factored(with_inequalities_as_rows(problem, options))
 
 
 def with_inequalities_as_rows(problem: Problem, options: Options) -> Problem:
@@ -171,17 +177,15 @@ def _first_route(problem: Problem, options: Options) -> OuterRun | Splitting:
     return next(found for found in starts if found is not None)
 
 
-def _in_double(problem: Problem, options: Options) -> Problem:
-    """Return a problem that was taken apart, with the same terms in double precision if it can."""
-    root = problem
-    while root.parent is not None and root.parent.lower is not None:  # undoes `taken_apart`
-        root = root.parent.problem
-    doubled = root.in_double()
-    if doubled is None:
-        return problem
-    doubled = taken_apart(doubled, options)
-    same = list(map(type, doubled.terms)) == list(map(type, problem.terms))
-    return doubled if same else problem
+def _in_double(problem: Problem, origin: Problem, options: Options) -> Problem:
+    """Return `origin`, which `_split` made of `problem`, in double precision if that can be."""
+    while problem.parent is not None and problem.parent.lower is not None:  # undoes `taken_apart`
+        problem = problem.parent.problem
+    if (doubled := problem.in_double()) is None:
+        return origin
+    doubled = _with_cheap_resolvents(taken_apart(doubled, options), options)
+    is_alike = list(map(type, doubled.terms)) == list(map(type, origin.terms))
+    return doubled if is_alike else origin
 
 
 def _graph_in_double(problem: Problem, options: Options) -> Splitting | None:

@@ -1,0 +1,177 @@
+"""The judgement of one candidate.
+
+One Newton step on the optimality conditions F = 0 gives the error of x to first order. A point
+passes if that step is within rtol, and the point or its correction has an entrywise backward
+error of at most rtol/100. Where no solve with F′ is affordable, the iteration's own estimate of
+the error stands in for the step, and the backward error must be within rtol.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...arguments import Array
+from ...problems.standard.form import Candidate, StandardForm
+from ...progress import SLACK, Tolerance
+from .conditions import ROUNDINGS, Conditions, Point
+from .correction import Correction
+from .singular import along_flat_directions, along_touching_sets
+from .verdict import Evidence, Freedom, Verdict
+
+# A corrected point that does not pass is corrected again, up to this many times in all, as long as
+# each step leaves at most this share of the backward error.
+_MOST_STEPS, _CONTRACTION = 4, 0.1
+# However loose the tolerance, the backward error must be within this share.
+_LOOSEST = 1e-2
+# An iteration that rounding errors have stalled may have a backward error of this many times rtol.
+_STALLED_LATITUDE = 10
+# Where F′ is singular at the solution, a Newton step covers only this share of the error.
+_LEAST_SHARE = 1 / 3
+# If x₀ = 0, then an x below this power of the rounding error, beside the iteration's own vectors,
+# counts as 0. The second power gives the size that its entries are then compared with.
+_ZERO_POWER, ZERO_SCALE_POWER = 0.8, 0.3
+# The length that stands in where x₀, x and the duals are all 0.
+_TINY = 1e-100
+
+
+class Examination:
+    """A candidate with its optimality conditions. `norm` is that of the user's space."""
+
+    def __init__(
+        self,
+        form: StandardForm,
+        candidate: Candidate,
+        evidence: Evidence,
+        tolerance: Tolerance,
+        norm: Callable[[Array], float],
+    ) -> None:
+        self._form = form
+        self._evidence = evidence
+        self._tolerance = tolerance
+        self._norm = norm
+        self._zero_level = 0.0  # the length below which x counts as 0
+        self.conditions = self._conditions(candidate)
+        self._first = self.conditions.first()
+        columns, rows = self.conditions.backward_errors(self._first)
+        largest = form.layout.largest
+        gaps = [(largest(rows[block.span]), block.label) for block in form.blocks]
+        primal, farthest = max(gaps, key=lambda gap: gap[0], default=(0.0, ""))
+        allowed = min(tolerance.aim or tolerance.floor, _LOOSEST)
+        self.residuals = Verdict(largest(columns), primal, farthest, allowed)
+
+    def _conditions(self, candidate: Candidate) -> Conditions:
+        """Choose the typical size of an entry of x, which errors in the small ones count against."""
+        form = self._form
+        tolerance = self._tolerance
+        length = self._length(candidate.x)
+        unit = self._length(np.ones(form.columns))
+        mean = form.layout.coordinates.norm(candidate.x) / form.layout.size**0.5
+        extent = self._evidence.extent or _TINY
+        zero_level = tolerance.noise**_ZERO_POWER * extent
+        if not tolerance.start and length <= SLACK * zero_level:
+            typical = tolerance.noise**ZERO_SCALE_POWER * extent / unit
+            conditions = Conditions(form, candidate, max(mean, typical))
+            if conditions.holds_at_zero(min(tolerance.limit, _LOOSEST)):
+                self._zero_level = zero_level
+                return conditions
+        return Conditions(form, candidate, max(mean, max(length, tolerance.start) / unit) or _TINY)
+
+    def _length(self, x: Array) -> float:
+        """Return the user's norm of a vector in the units of the form."""
+        return self._norm(self._form.unscaled(x))
+
+    def _relative(self, distance: float, x: Array) -> float:
+        """Return an error relative to max(‖x₀‖, ‖x‖). If x counts as 0, it is rounding error."""
+        length = self._length(x)
+        if length + distance <= self._zero_level:
+            return min(self._tolerance.noise, self._tolerance.aim)
+        return distance / self._tolerance.scale(length)
+
+    @property
+    def _acceptable(self) -> float:
+        """The error that the iterate may have: the whole promise, if it cannot improve."""
+        return self._tolerance.limit if self._evidence.is_stalled else self._tolerance.aim
+
+    @property
+    def _stalled_allowance(self) -> float:
+        return min(_STALLED_LATITUDE * self.residuals.allowed, _LOOSEST)
+
+    def by_estimate(self) -> Verdict:
+        """Judge by the backward error of the candidate and the iteration's own estimate."""
+        backward = self.residuals.backward_error
+        allowed = self._stalled_allowance if self._evidence.is_stalled else self.residuals.allowed
+        error = self._relative(self._evidence.distance, self._first.x)
+        passed = error <= self._acceptable and backward <= allowed
+        return replace(self.residuals, passed=passed, error=max(error, backward), is_estimate=True)
+
+    def by_newton(
+        self, correct: Callable[[Point], Correction | None], freedom: Freedom
+    ) -> Verdict | None:
+        """Judge by Newton steps from the candidate, or return None if `correct` gives none."""
+        conditions = self.conditions
+        point = self._first
+        before = self.residuals.backward_error
+        refusal = None
+        for _ in range(_MOST_STEPS):
+            if (correction := correct(point)) is None:
+                break
+            corrected = conditions.at(point.x + correction.dx, point.w + correction.dw)
+            after = conditions.backward_error(corrected)
+            verdict = self._judge(point, before, correction, corrected, after, freedom)
+            if verdict.passed:
+                return verdict
+            refusal = refusal or verdict
+            if before == 0 or not after <= _CONTRACTION * before:
+                break
+            point = corrected
+            before = after
+        return refusal
+
+    def _judge(
+        self,
+        point: Point,
+        before: float,
+        correction: Correction,
+        corrected: Point,
+        after: float,
+        freedom: Freedom,
+    ) -> Verdict:
+        """Judge one Newton step, which has taken the backward error from `before` to `after`."""
+        form = self._form
+        conditions = self.conditions
+        tolerance = self._tolerance
+        allowed = max(self.residuals.allowed / SLACK, ROUNDINGS * tolerance.noise)
+        best = corrected if after <= max(before, allowed) else point
+        x = form.point(best.x, best.y, np.abs(best.w - best.y))
+
+        distance = self._length(correction.dx) + self._norm(x - form.unscaled(best.x))
+        if self._relative(distance, best.x) <= tolerance.limit:  # else it needs no more solves
+            distance += self._length(correction.noise())
+        unresolved = max(
+            along_flat_directions(conditions, correction, allowed),
+            along_touching_sets(conditions, correction),
+        )
+        error = max(self._relative(distance, best.x), min(unresolved, 1.0))
+        way = self._length(point.x - self._first.x)
+        error_of_candidate = max(self._relative(way + distance, best.x), error)
+
+        # Rounding errors may use up the promise, once nothing else is left to gain.
+        largest = tolerance.limit if before == 0 else tolerance.aim
+        if self._evidence.is_stalled:
+            largest = max(largest, _LEAST_SHARE * tolerance.limit)
+            allowed = max(allowed, self._stalled_allowance)
+        passed = (
+            error <= largest
+            and min(before, after) <= allowed
+            and unresolved <= tolerance.aim
+            and (freedom is Freedom.FINISH or error_of_candidate <= self._acceptable)
+        )
+        if not passed:
+            return replace(self.residuals, error=max(error_of_candidate, before))
+        if freedom is Freedom.NONE:
+            return replace(self.residuals, passed=True, error=error_of_candidate)
+        solution = form.solution(x, conditions.as_candidate(best))
+        return replace(self.residuals, passed=True, error=error, corrected=solution)
