@@ -6,11 +6,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...arguments import Array, Map
+from ...arguments import Array
 from ...errors import blamed
 from ...linsolve.solver import LinearSolver
 from ...linsolve.system import LinearSystem, Weights
@@ -19,13 +20,69 @@ from ...numerics.vectors import add_scaled, by_parts
 from ...problems.problem import Problem
 from ...problems.standard.rows import Rows, StoredRows
 from ...resolvents.mapped import ComposedTerm, SetValued
-from ...resolvents.prepared import Prepared, Wrapper, Zero
+from ...resolvents.prepared import Pair, Term, Wrapper, Zero
 from ...schemes.base import SchemeIteration
 from ...spaces import stacks
-from ...spaces.layout import Layout
+from ..optimality.stack import StackTest
 
 # On many vectors, a dense product does this many flops in the time of a sparse one.
 _DENSE_SPEED = 50
+
+
+class Call(NamedTuple):
+    """The arguments and the results of a projection, and the steps at which they give the duals."""
+
+    X: Array
+    Y: Array
+    steps: Array
+
+
+# If an evaluation is given one, it puts the call of each term's projection in it.
+Record: TypeAlias = dict[Term, Call] | None
+
+
+class Projection:
+    """Projects flat points onto a term's set; with `rows`, in their units."""
+
+    def __init__(self, term: SetValued, rows: Rows | None = None) -> None:
+        self.term = term
+        self._rows = rows
+        self._project = blamed(term.B.project_stack, term.label * bool(term.maps))
+
+    def __call__(
+        self, X: Array, steps: Array, record: Record, X0: Array | None = None, share: float = 1.0
+    ) -> Array:
+        """Return the resolvent of N_C + share·(Id − x₀), or of N_C alone. It may overwrite X."""
+        if X0 is not None:
+            weights = share * steps
+            moved = X0 - X
+            moved *= (weights / (1 + weights))[:, np.newaxis]
+            X = np.add(moved, X, out=moved)
+            steps = steps / (1 + weights)
+        if record is None:
+            return self._projected(X)
+        Y = self._projected(X.copy())
+        record[self.term] = Call(X, Y.copy(), steps)
+        return Y
+
+    def _projected(self, X: Array) -> Array:
+        rows = self._rows
+        if rows is not None and rows.bounds is not None:
+            return X.clip(*rows.bounds, out=X)
+        Y = self.term.codomain
+        points = np.ascontiguousarray(X if rows is None else X / rows.root, Y.dtype)
+        found = self._project(points.reshape(len(X), *Y.shape)).reshape(X.shape)
+        return found.astype(X.dtype, copy=False) if rows is None else found * rows.root
+
+    def pair(self, call: Call, chosen: Array) -> Pair:
+        """Return the points and the normals of a call, for some of its points."""
+        X, Y, steps = (part[chosen] for part in call)
+        V = (X - Y) / steps[:, np.newaxis]
+        if (rows := self._rows) is not None:
+            Y = Y / rows.root
+            V *= rows.root / rows.weights
+        shape = (len(X), *self.term.codomain.shape)
+        return Pair(Y.reshape(shape), V.reshape(shape))
 
 
 class BatchIteration(ABC):
@@ -34,16 +91,29 @@ class BatchIteration(ABC):
     name: str
     relaxation: float
     size: int  # of a governing vector
-    layout: Layout
-    called: Sequence[SetValued]
     has_step = True
+
+    def __init__(self, problem: Problem, projections: Sequence[Projection]) -> None:
+        self.problem = problem
+        self.layout = problem.layout
+        self.projections = projections
+
+    @cached_property
+    def test(self) -> StackTest:
+        """The optimality test of its problem."""
+        return StackTest(self.problem)
+
+    def pairs(self, record: dict[Term, Call], chosen: Array) -> list[Pair]:
+        """Return the pair of each term from a recorded evaluation, for some of its points."""
+        own: dict[Term, Projection] = {P.term: P for P in self.projections}
+        return [own[term].pair(record[term], chosen) for term in self.problem.terms]
 
     @abstractmethod
     def lift(self, X: Array) -> Array:
         """Return the governing vectors of these points with zero duals."""
 
     @abstractmethod
-    def evaluate(self, Z: Array, X0: Array, steps: Array) -> tuple[Array, Array]:
+    def evaluate(self, Z: Array, X0: Array, steps: Array, record: Record) -> tuple[Array, Array]:
         """Return the shadows, and Tz − z."""
 
     def times_metric(self, Z: Array) -> Array:
@@ -55,47 +125,27 @@ class BatchIteration(ABC):
         return np.sqrt(np.abs(stacks.dots(Z, self.times_metric(Z))))
 
 
-def _flat(C: Prepared, layout: Layout) -> Map:
-    """Return the projection of flat points, which is computed in the layout's precision."""
-
-    def call(X: Array) -> Array:
-        points = np.ascontiguousarray(X, layout.dtype).reshape(len(X), *layout.shape)
-        return C.project_stack(points).reshape(X.shape).astype(X.dtype, copy=False)
-
-    return call
-
-
-def _towards(X: Array, X0: Array, shares: Array) -> Array:
-    """Return (x + share·x₀)/(1 + share), the argument of P in the resolvent."""
-    moved = X0 - X
-    moved *= (shares / (1 + shares))[:, np.newaxis]
-    moved += X
-    return moved
-
-
 class BatchScheme(BatchIteration):
     """A scheme of the catalogue. Its plain iteration on affine sets needs no distance term."""
 
-    def __init__(self, T: SchemeIteration, has_step: bool) -> None:
-        self._scheme, self.layout, self.called, self.name = T.scheme, T.layout, T.resolvents, T.name
-        self._weights, self._projectors = (
-            T.scheme.lift_weights(),
-            [_flat(C, T.layout) for C in T.resolvents],
-        )
-        self.size, self.relaxation = T.governing.size, T.scheme.relaxation
+    def __init__(self, problem: Problem, T: SchemeIteration, has_step: bool) -> None:
+        super().__init__(problem, [Projection(C) for C in T.resolvents])
+        self.name = T.name
+        self.relaxation = T.scheme.relaxation
+        self.size = T.governing.size
         self.has_step = has_step
+        self._scheme = T.scheme
+        self._weights = T.scheme.lift_weights()
 
     def lift(self, X: Array) -> Array:
         return np.concatenate([weight * X for weight in self._weights], axis=1)
 
-    def evaluate(self, Z: Array, X0: Array, steps: Array) -> tuple[Array, Array]:
-        shares = steps / len(self._projectors)
-
-        def resolve(project: Map, X: Array, factor: float) -> Array:
-            return project(_towards(X, X0, factor * shares) if self.has_step else X)
+    def evaluate(self, Z: Array, X0: Array, steps: Array, record: Record) -> tuple[Array, Array]:
+        def resolve(project: Projection, X: Array, factor: float) -> Array:
+            return project(X, factor * steps, record, X0 if self.has_step else None, 1 / len(J))
 
         components = Z.reshape(len(Z), len(self._weights), -1).swapaxes(0, 1)
-        J = [partial(resolve, project) for project in self._projectors]
+        J = [partial(resolve, project) for project in self.projections]
         points, move = self._scheme.evaluate(components, J, 1.0)
         return self._scheme.shadow_of(points), move.swapaxes(0, 1).reshape(Z.shape)
 
@@ -106,16 +156,17 @@ class BatchPair(BatchIteration):
     name, relaxation = "douglas-rachford", 0.8
 
     def __init__(self, problem: Problem) -> None:
-        self.layout, self.size = problem.layout, problem.layout.size
-        self.called = sets = sorted(problem.sets, key=lambda C: C.is_flat)
-        self._first, self._second = (_flat(C, self.layout) for C in sets)
+        sets = sorted(problem.sets, key=lambda C: C.is_flat)
+        super().__init__(problem, [Projection(C) for C in sets])
+        self.size = problem.layout.size
 
     def lift(self, X: Array) -> Array:
         return X.copy()
 
-    def evaluate(self, Z: Array, X0: Array, steps: Array) -> tuple[Array, Array]:
-        X = self._first(_towards(Z, X0, steps))
-        move = self._second(add_scaled(X - Z, 1.0, X))
+    def evaluate(self, Z: Array, X0: Array, steps: Array, record: Record) -> tuple[Array, Array]:
+        first, second = self.projections
+        X = first(Z, steps, record, X0)
+        move = second(add_scaled(X - Z, 1.0, X), steps, record)
         move -= X
         move *= 2
         return X, move
@@ -130,20 +181,23 @@ class BatchGraph(BatchIteration):
     name, relaxation = "graph", 0.8
 
     def __init__(self, problem: Problem) -> None:
-        self.layout = X = problem.layout
-        sets, ones = problem.resolvents or [Zero(X)], np.ones(X.size)
-        rows = [StoredRows(_with_one_scale(term), ones, 0) for term in problem.composed]
-        self._L = matrices.stack_rows([R.matrix for R in rows])
+        X = problem.layout
+        sets = problem.resolvents or [Zero(X)]
+        rows = {
+            term: StoredRows(_with_one_scale(term), np.ones(X.size), 0) for term in problem.composed
+        }
+        projections = [Projection(C) for C in sets] + [Projection(*item) for item in rows.items()]
+        super().__init__(problem, projections)
+        self._L = matrices.stack_rows([R.matrix for R in rows.values()])
         self._system = LinearSystem(X.matrix, [self._L])
+        self.cost = self._system.cost
         if matrices.is_small(self._L) and _DENSE_SPEED * self._L.size > math.prod(self._L.shape):
             self._L = matrices.dense(self._L)
-        self._back, self._copies = matrices.adjoint(self._L), len(sets)
-        self.cost = self._system.cost
-        self._projectors = [_flat(C, X) for C in sets] + list(map(_of_rows, rows))
-        ends = np.cumsum([0, *[X.size] * len(sets), *(R.root.size for R in rows)])
+        self._back = matrices.adjoint(self._L)
+        self._copies = len(sets)
+        ends = np.cumsum([0, *(P.term.codomain.size for P in projections)])
         self._spans = list(map(slice, ends[:-1], ends[1:]))
         self.size = int(ends[-1])
-        self.called = problem.set_valued
         self._split = X.size * len(sets)
 
     def factorised(self) -> BatchGraph:
@@ -155,14 +209,16 @@ class BatchGraph(BatchIteration):
     def lift(self, X: Array) -> Array:
         return np.concatenate([*[X] * self._copies, _times(self._L, X)], axis=1)
 
-    def evaluate(self, Z: Array, X0: Array, steps: Array) -> tuple[Array, Array]:
-        Y, m, n = np.empty_like(Z), self._copies, self.layout.size
-        for i, (span, project) in enumerate(zip(self._spans, self._projectors, strict=True)):
-            Y[:, span] = project(
-                _towards(Z[:, span], X0, steps / m) if i < m else Z[:, span].copy()
-            )
+    def evaluate(self, Z: Array, X0: Array, steps: Array, record: Record) -> tuple[Array, Array]:
+        Y = np.empty_like(Z)
+        m = self._copies
+        for i, (span, project) in enumerate(zip(self._spans, self.projections, strict=True)):
+            if i < m:
+                Y[:, span] = project(Z[:, span], steps, record, X0, 1 / m)
+            else:
+                Y[:, span] = project(Z[:, span].copy(), steps, record)
         # Solving for the change of x makes the error of the solve vanish with the residual.
-        X = Y[:, :n]
+        X = Y[:, : self.layout.size]
         move = self.lift(X) - Y
         rest = Y - Z - move
         right = stacks.times_metric(self.layout, sum(rest[:, span] for span in self._spans[:m]))
@@ -188,11 +244,3 @@ def _with_one_scale(term: ComposedTerm) -> ComposedTerm:
 def _times(matrix: matrices.Matrix, X: Array) -> Array:
     """Return the product of a matrix with each row of X."""
     return X @ matrix.T if matrix.dtype.kind == "c" else by_parts(lambda X: X @ matrix.T, X)
-
-
-def _of_rows(rows: Rows) -> Map:
-    """Return the projection onto a term's set, in the units of its rows."""
-    if (bounds := rows.bounds) is not None:
-        return lambda Y: Y.clip(*bounds, out=Y)
-    project = blamed(_flat(rows.B, rows.layout), rows.label)
-    return lambda Y: project(Y / rows.root) * rows.root

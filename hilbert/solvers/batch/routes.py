@@ -39,6 +39,7 @@ class Route(NamedTuple):
 
     method: str
     start: Callable[[Array, Array], Iterator[Stage]]
+    is_estimate: bool = False  # whether its errors are the iteration's own estimates
 
 
 def _width(size: int) -> int:
@@ -63,7 +64,7 @@ def route_of(problem: Problem, options: Options) -> Route | None:
     T = _graph(problem, options) if problem.composed else _scheme(problem, options)
     if T is None or options.max_iterations < WINDOW:
         return None
-    accuracy = replace(tolerance([]), noise=problem.tolerance(None, T.called).noise)
+    accuracy = replace(tolerance([]), noise=problem.tolerance(None).noise)
     if accuracy.noise > default_rtol(float):  # only the optimality test can tell a small angle then
         return None
     if options.is_auto:
@@ -78,7 +79,7 @@ def route_of(problem: Problem, options: Options) -> Route | None:
                 stage = stage._replace(x=clip(stage.x.reshape(-1, *T.layout.shape).copy()))
             yield stage
 
-    return Route(method, stages)
+    return Route(method, stages, not problem.is_flat)
 
 
 def _direct(problem: Problem, tolerance: Tolerance) -> Route | None:
@@ -110,13 +111,15 @@ def _scheme(problem: Problem, options: Options) -> BatchIteration | None:
     is_slower = (
         options.is_auto and problem.is_flat and not all(C.is_vectorised for C in problem.sets)
     )
-    if is_slower or not isinstance(options.method, str) or not problem.layout.has_metric:
+    if is_slower or not isinstance(options.method, str) or problem.layout.matrix is None:
         return None  # on a user's subspaces, conjugate gradients need far fewer calls
     if options.is_auto and len(problem.sets) == 2:
         return BatchPair(problem)
     T = scheme_for(problem, options)[0]
     # Without the distance term, an extrapolation could drift along the intersection unseen.
-    return None if T.is_sweep else BatchScheme(T, options.accelerate or not problem.is_flat)
+    return (
+        None if T.is_sweep else BatchScheme(problem, T, options.accelerate or not problem.is_flat)
+    )
 
 
 def _graph(problem: Problem, options: Options) -> BatchIteration | None:

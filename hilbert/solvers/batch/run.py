@@ -9,13 +9,13 @@ import numpy as np
 
 from ...arguments import Array
 from ...numerics.vectors import add_scaled, double
-from ...progress import SLACK, Tolerance
+from ...progress import Tolerance
 from ...spaces import stacks
 from ..loop.estimate import ABOVE_ROUNDING, OVERRATED, REMEMBERED
-from ..loop.stepsize import IMBALANCE, LARGEST_CHANGE, LEAST_DUAL
+from ..loop.stepsize import step_factor
 from ..options import Options
 from .anderson import BatchAnderson
-from .iterations import BatchIteration
+from .iterations import BatchIteration, Record
 
 # Judging and extrapolating each take more passes than an iteration, so they come at this interval.
 # Anderson's method then works on that power of the map, and needs about as many iterations.
@@ -56,10 +56,16 @@ def run(
         first = following = Z
         for k in range(1, WINDOW + 1):
             Z, errors, is_over = following, None, ages < 0
-            shadows, move = T.evaluate(Z, X0, steps)
+            record: Record = {} if k == WINDOW and not T.problem.is_flat else None
+            shadows, move = T.evaluate(Z, X0, steps, record)
             residuals = T.norms(move)
             if k == WINDOW:
                 errors, is_over = monitor.judge(Z, shadows, move, residuals, steps)
+                if record and (rows := np.flatnonzero(errors < np.inf)).size:
+                    backward = T.test.backward_errors(
+                        shadows[rows], X0[rows], T.pairs(record, rows)
+                    )
+                    errors[rows[~(backward <= tolerance.aim)]] = np.inf
                 is_over |= ages + WINDOW > options.max_iterations
             yield Stage(points, ages, shadows, residuals, is_over, errors)
             following, ages = add_scaled(Z.copy(), relaxation, move), ages + 1
@@ -100,8 +106,7 @@ def _keep(holder: object, rows: Array) -> None:
 class _Monitor:
     """Estimates each error as ‖Tz − z‖/σ, with the least secant slope σ of the last windows.
 
-    A point has converged if that is small, the residual is far smaller still, and the gaps to the
-    sets, which the residual bounds, are too narrow for the duals to move x.
+    A point goes to the optimality test if that is small, and the residual far smaller still.
     """
 
     def __init__(self, T: BatchIteration, X0: Array, tolerance: Tolerance) -> None:
@@ -128,10 +133,10 @@ class _Monitor:
         distances = T.norms(Z - self._z)
         # At rounding level, a residual that stands still shows no slope.
         has_fallen = residuals <= self._residuals / 2
-        is_audible = (
+        is_above_rounding = (
             np.maximum(residuals, self._residuals * has_fallen) > ABOVE_ROUNDING * floor * scale
         )
-        shows = is_audible & self._has_anchor & (distances > 0)
+        shows = is_above_rounding & self._has_anchor & (distances > 0)
         latest = np.minimum(T.norms(move - self._move) / distances, 1)
         self._slopes[shows] = np.column_stack([self._slopes[:, 1:], latest])[shows]
         self._z, self._move, self._residuals = Z, move.copy(), residuals
@@ -141,20 +146,18 @@ class _Monitor:
         if T.has_step:  # the distance to x₀ shows in the residual only times the step
             sigma = np.minimum(sigma, steps)
         errors = np.maximum(relative, tolerance.noise / 2) / sigma
-        duals = (extent / scale + len(T.called)) / (steps if T.has_step else np.inf)
-        errors = np.maximum(errors, duals * relative / SLACK**0.5)
         passes = (relative <= np.maximum(tolerance.aim * _ANGLE, floor)) & (errors <= tolerance.aim)
-        is_spent = (relative <= floor) | (self._has_anchor & ~shows & ~has_fallen)
-        converged = passes | (is_spent & (OVERRATED * errors <= tolerance.limit))
+        is_stalled = (relative <= floor) | (self._has_anchor & ~shows & ~has_fallen)
+        converged = passes | (is_stalled & (OVERRATED * errors <= tolerance.limit))
         is_lost = ~(residuals < np.inf) | (scale > _LARGEST)
         tiny = np.flatnonzero(scale < _LEAST)
         is_lost[tiny] = Z[tiny].any(axis=1) | move[tiny].any(axis=1)
         self._has_anchor = np.ones_like(passes)
-        return np.where(converged & ~is_lost, errors, np.inf), converged | is_spent | is_lost
+        return np.where(converged & ~is_lost, errors, np.inf), converged | is_stalled | is_lost
 
 
 class _Tuner:
-    """The rule of `StepTuner.balance`, for each point."""
+    """Applies the step rule to each point, at ever longer intervals."""
 
     def __init__(self, T: BatchIteration, Z: Array) -> None:
         self._T, self._due = T, np.zeros(len(Z), int)
@@ -171,11 +174,10 @@ class _Tuner:
         self._due[rows] = ages[rows] + np.maximum(_TUNING, _TUNING_SHARE * ages[rows])
         dual = Z[rows] - primal
         self._origin[rows[is_new]] = primal[is_new]
-        ratios = norms(primal - self._primal[rows]) / norms(dual - self._dual[rows])
-        least = LEAST_DUAL * norms(primal - self._origin[rows])
-        ratios = np.fmax(ratios, least / np.maximum(norms(dual), least))
-        is_off = ~is_new & ((ratios >= IMBALANCE) | (ratios <= 1 / IMBALANCE))
-        factors = (ratios[is_off] ** _DAMPING).clip(1 / LARGEST_CHANGE, LARGEST_CHANGE)
+        moves = norms(primal - self._primal[rows]), norms(dual - self._dual[rows])
+        factors = step_factor(*moves, norms(primal - self._origin[rows]), norms(dual), _DAMPING)
+        is_off = ~is_new & (factors != 1)
+        factors = factors[is_off]
         dual[is_off] *= factors[:, np.newaxis]
         self._primal[rows], self._dual[rows] = primal, dual
         return rows[is_off], factors, primal[is_off] + dual[is_off]

@@ -18,10 +18,11 @@ from ...problems.problem import Sum
 from ...progress import Progress, at, default_rtol
 from ...result import Origin, Result, State, Status
 from ...spaces.points import as_stack
+from ..diagnosis.messages import ESTIMATED
 from ..options import Options
 from ..restart import origin_of
 from ..solve import nearest_point, progress_bar, with_last_iterate
-from .routes import route_of
+from .routes import Route, route_of
 from .run import Stage
 
 # A message names this many of the points that failed.
@@ -63,8 +64,10 @@ class _Batch:
         self._is_open = np.ones(len(self._X), bool)
         self._history = np.zeros(0)
         self._methods: dict[str, int] = {}
-        self._error, self._reports = 0.0, 0
-        self._failure: Any = None  # the result of the first point that failed
+        self._error = 0.0
+        self._reports = 0
+        self._remark = ""  # the message if all points converge
+        self._failure: Result | None = None  # the result of the first point that failed
         self._duals: list[Array] | None = None
         self._multipliers: list[Any] | None = None
         if options.restart is not None:
@@ -90,16 +93,18 @@ class _Batch:
             route = route_of(self._problem, self._options) if self._is_open.any() else None
             for stage in _quietly(route.start(X, np.flatnonzero(self._is_open))) if route else ():
                 assert route is not None
-                if not self._solve_singly(self._accept(stage, route.method)):
+                if not self._solve_singly(self._accept(stage, route)):
                     return
         self._solve_singly(np.flatnonzero(self._is_open))
 
-    def _accept(self, stage: Stage, method: str) -> Array:
+    def _accept(self, stage: Stage, route: Route) -> Array:
         """Keep the points that have converged, and return those that have ended without."""
+        method = route.method
         self._record(stage.iterations, stage.residuals)
         if stage.errors is not None and (done := stage.errors < math.inf).any():
             rows = slice(None) if done.all() else done
             self._finish(stage.points[rows], stage.x[rows], Status.CONVERGED, method)
+            self._remark = ESTIMATED if route.is_estimate else self._remark
             self._error = max(self._error, float(stage.errors[rows].max()))
         self._report(method, float(stage.residuals.max()), stage.points, stage.x)
         return stage.points[stage.is_over & self._is_open[stage.points]]
@@ -120,6 +125,7 @@ class _Batch:
         self._finish(points, result.x, result.status, result.method)
         self._record(np.arange(result.history.size), result.history)
         self._error = max(self._error, result.error)
+        self._remark = self._remark or result.message * result.converged
         if not result.converged and (self._failure is None or result.status is Status.INFEASIBLE):
             self._failure = replace(result, message=f"for x0[{k}], {result.message}")
         if result.duals is not None and result.multipliers is not None:
@@ -155,7 +161,7 @@ class _Batch:
         statuses, first = self._statuses, self._failure
         statuses[self._is_open] = [unfinished]
         failed = np.flatnonzero(statuses != Status.CONVERGED)
-        status, message = Status.CONVERGED, ""
+        status, message = Status.CONVERGED, self._remark
         if failed.size:
             status = unfinished if first is None or self._is_open.any() else first.status
             names = ", ".join(map(str, failed[:_NAMED])) + ", …" * (failed.size > _NAMED)
@@ -172,7 +178,7 @@ class _Batch:
             exported(self._X), status, max(len(self._history) - 1, 0), self._history,
             max(self._methods, key=self._methods.__getitem__, default=""), None,
             error=math.inf if self._is_open.any() else self._error, message=message,
-            displacement=first and first.displacement, distances=first and first.distances,
+            displacement=first.displacement if first else None, distances=first.distances if first else None,
             _origin=self._origin, duals=self._duals and list(map(exported, self._duals)),
             multipliers=self._multipliers, statuses=statuses,
         )  # fmt: skip

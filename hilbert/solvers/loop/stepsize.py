@@ -6,8 +6,10 @@ move equally far, and a new step keeps both: only the dual part's factor changes
 
 from __future__ import annotations
 
-import math
 from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from ...arguments import Array
 from ...numerics.vectors import epsilon
@@ -21,15 +23,34 @@ _MOST_CHANGES = 100
 # The moves are measured over this many iterations, or over this share of the run.
 _WINDOW, _WINDOW_SHARE = 8, 0.1
 # The rate is flat near the best step, so an imbalance below this factor is not worth a change.
-IMBALANCE = 3
+_IMBALANCE = 3
 # One window is evidence for this power of the imbalance, up to this factor.
-_DAMPING, LARGEST_CHANGE = 0.7, 100
+_DAMPING, _LARGEST_CHANGE = 0.7, 100
 # At a small angle the dual part creeps on at any step. Shrinking it without end would hide the
 # objective, so it keeps this share of the way that the primal part has come.
-LEAST_DUAL = 1e-3
+_LEAST_DUAL = 1e-3
 # Enough changes to lift a force out of the rounding errors of double precision, and half more.
 _RESCUES = 12
 _STEP_RANGE = 1e30
+
+
+def step_factor(
+    primal_move: ArrayLike,
+    dual_move: ArrayLike,
+    travelled: ArrayLike,
+    dual: ArrayLike,
+    damping: float,
+) -> Array:
+    """Return the factor on the step, or on that of each point of a batch; 1 if it stands.
+
+    The arguments are lengths: of the last moves of the two parts, of the whole way of the primal
+    part, and of the dual part.
+    """
+    with np.errstate(all="ignore"):
+        least = np.multiply(_LEAST_DUAL, travelled)
+        ratio = np.fmax(np.divide(primal_move, dual_move), least / np.maximum(dual, least))
+    is_off = (ratio >= _IMBALANCE) | (ratio <= 1 / _IMBALANCE)
+    return np.where(is_off, ratio**damping, 1.0).clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
 class StepTuner:
@@ -54,14 +75,10 @@ class StepTuner:
             return None
         primal_move, dual_move = primal - anchor[0], dual - anchor[1]
         lengths = norm(primal_move), norm(dual_move)
-        if max(lengths) <= LARGEST_CHANGE * epsilon(at.z.dtype) * norm(at.z):
+        if max(lengths) <= _LARGEST_CHANGE * epsilon(at.z.dtype) * norm(at.z):
             return None
-        ratio = lengths[0] / lengths[1] if lengths[1] else math.inf
-        if ratio < 1:
-            least = LEAST_DUAL * norm(primal - self._origin)
-            ratio = max(ratio, least / max(norm(dual), least, 1e-300))
-        factor = 1.0 if 1 / IMBALANCE < ratio < IMBALANCE else ratio**_DAMPING
-        factor = min(max(factor, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+        travelled = norm(primal - self._origin)
+        factor = float(step_factor(*lengths, travelled, norm(dual), _DAMPING))
         dual_move *= factor
         return self._change(at, at.T.reweighted(primal_move, dual_move), primal, dual, factor)
 
@@ -74,9 +91,9 @@ class StepTuner:
         (primal, dual), norm = at.T.parts(at), at.T.governing.norm
         self._rescues += 1
         weight = norm(dual) / max(norm(primal), 1e-300)
-        factor = 1 / weight if weight > IMBALANCE else 1.0
-        if is_unbalanced and weight * LARGEST_CHANGE * noise < 1:
-            factor = LARGEST_CHANGE
+        factor = 1 / weight if weight > _IMBALANCE else 1.0
+        if is_unbalanced and weight * _LARGEST_CHANGE * noise < 1:
+            factor = _LARGEST_CHANGE
         return self._change(at, at.T, primal, dual, factor) if self._rescues <= _RESCUES else None
 
     def _change(

@@ -94,6 +94,6 @@ class OptimalityTest:
         jacobian = Jacobian(conditions, point, self._is_small)
         if self._is_small:
             return by_dense_matrix(jacobian)
-        solve = hessian and Preconditioner(jacobian, hessian)
+        solve = Preconditioner(jacobian, hessian) if hessian else None
         most = _COMPLETE_BUDGET if solve and solve.is_complete else budget
         return by_krylov_method(jacobian, solve, most)
