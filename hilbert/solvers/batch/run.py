@@ -11,7 +11,7 @@ from ...arguments import Array
 from ...numerics.vectors import add_scaled, double
 from ...progress import Tolerance
 from ...spaces import stacks
-from ..loop.estimate import ABOVE_ROUNDING, OVERRATED, REMEMBERED
+from ..loop.estimate import ABOVE_ROUNDING, REMEMBERED
 from ..loop.stepsize import step_factor
 from ..options import Options
 from .anderson import BatchAnderson
@@ -148,7 +148,7 @@ class _Monitor:
         errors = np.maximum(relative, tolerance.noise / 2) / sigma
         passes = (relative <= np.maximum(tolerance.aim * _ANGLE, floor)) & (errors <= tolerance.aim)
         is_stalled = (relative <= floor) | (self._has_anchor & ~shows & ~has_fallen)
-        converged = passes | (is_stalled & (OVERRATED * errors <= tolerance.limit))
+        converged = passes | (is_stalled & (errors <= tolerance.limit))
         is_lost = ~(residuals < np.inf) | (scale > _LARGEST)
         tiny = np.flatnonzero(scale < _LEAST)
         is_lost[tiny] = Z[tiny].any(axis=1) | move[tiny].any(axis=1)

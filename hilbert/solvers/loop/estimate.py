@@ -20,8 +20,6 @@ _FALL, _WINDOW, _WINDOW_SHARE, REMEMBERED = 10, 20, 0.25, 4
 _PLATEAU, _PROGRESS = 100, 0.99
 # A residual this many times the least possible is more than rounding error.
 ABOVE_ROUNDING = 100
-# Secants overrate σ by up to this factor, which counts where there is no margin left.
-OVERRATED = 3
 
 
 class _Sample(NamedTuple):
@@ -47,7 +45,6 @@ class Monitor:
         self.to_user = 1.0  # the factor from a length in T's metric to one in the user's
         self.extent = self._first_extent = extent  # of z
         self.is_stalled = False  # whether rounding leaves nothing more to gain
-        self._affine = affine
         self._user = user
         self._slopes: deque[float] = deque(maxlen=None if affine else REMEMBERED)
         self.reset()
@@ -114,10 +111,8 @@ class Monitor:
             return Status.CONVERGED if passed or self.is_stalled or stuck is not None else None
         if not (self.is_stalled or (is_level and relative <= tolerance.aim)):
             return None
-        if relative <= floor and not self._affine:
-            # Piecewise linear problems end abruptly, after phases with no slope at all.
-            self.error = tolerance.error(relative, latest)
-        self.error = OVERRATED * self.error if agree else max(self.error, 1.0)
+        if not agree:
+            self.error = max(self.error, 1.0)
         status = tolerance.final_status(self.error)
         return status if self.is_stalled or status is Status.CONVERGED else None
 

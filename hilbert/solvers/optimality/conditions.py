@@ -89,6 +89,7 @@ class Conditions:
         self.step = self._geometric_mean(self.x_sizes / np.where(acts, forces, 1.0), acts)
         # Where only sets act, all the duals may be 0, so they are compared with typical ones.
         self.column_sizes = self.step * forces + self.x_sizes * ~acts
+        self._objective = self.step * objective
         # ρ is `step` over the step of each row's resolvent, in the scaled units.
         self.penalty: Array = np.ones(1)
         self.own_steps = form.own_steps(self.step) if origin is None else []
@@ -205,6 +206,17 @@ class Conditions:
         rows = rows * (1 + scaled_duals / self.row_sizes)  # a resolvent rounds w, not only y
         columns = columns + self.form.gathered(self.penalty * rows)
         return Parts(ROUNDINGS * columns, ROUNDINGS * rows)
+
+    @cached_property
+    def noise_in_objective(self) -> float:
+        """The rounding errors of the stationarity residual, relative to the objective's gradient.
+
+        Where the duals of sets are far larger than that gradient, it is lost in their sum.
+        """
+        inner = self.form.layout.coordinates.inner
+        sizes = self.x_sizes * (self._objective > 0)
+        noise = max([self.form.G.noise, *self.block_noise])
+        return noise * inner(self.column_sizes, sizes) / (inner(self._objective, sizes) or 1.0)
 
     def backward_errors(self, point: Point) -> Parts:
         """Return, for each entry of the two parts of F, its size beyond rounding over its summands.

@@ -28,7 +28,8 @@ _MOST_STEPS, _CONTRACTION = 4, 0.1
 _LOOSEST = 1e-2
 # An iteration that rounding errors have stalled may have a backward error of this many times rtol.
 _STALLED_LATITUDE = 10
-# Where F′ is singular at the solution, a Newton step covers only this share of the error.
+# Where F′ is singular at the solution, a Newton step covers only this share of the error. The
+# sign of that is a step that does not lower the backward error.
 _LEAST_SHARE = 1 / 3
 # If x₀ = 0, then an x below this power of the rounding error, beside the iteration's own vectors,
 # counts as 0. The second power gives the size that its entries are then compared with.
@@ -104,6 +105,7 @@ class Examination:
         backward = self.residuals.backward_error
         allowed = self._stalled_allowance if self._evidence.is_stalled else self.residuals.allowed
         error = self._relative(self._evidence.distance, self._first.x)
+        error = max(error, self.conditions.noise_in_objective)
         passed = error <= self._acceptable and backward <= allowed
         return replace(self.residuals, passed=passed, error=max(error, backward), is_estimate=True)
 
@@ -147,14 +149,17 @@ class Examination:
         best = corrected if after <= max(before, allowed) else point
         x = form.point(best.x, best.y, np.abs(best.w - best.y))
 
-        distance = self._length(correction.dx) + self._norm(x - form.unscaled(best.x))
+        distance = self._length(correction.dx) / (1.0 if best is corrected else _LEAST_SHARE)
+        distance += self._norm(x - form.unscaled(best.x))
         if self._relative(distance, best.x) <= tolerance.limit:  # else it needs no more solves
             distance += self._length(correction.noise())
         unresolved = max(
             along_flat_directions(conditions, correction, allowed),
             along_touching_sets(conditions, correction),
         )
-        error = max(self._relative(distance, best.x), min(unresolved, 1.0))
+        error = max(
+            self._relative(distance, best.x), min(unresolved, 1.0), conditions.noise_in_objective
+        )
         way = self._length(point.x - self._first.x)
         error_of_candidate = max(self._relative(way + distance, best.x), error)
 

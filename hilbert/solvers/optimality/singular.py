@@ -39,7 +39,7 @@ def along_touching_sets(conditions: Conditions, correction: Correction) -> float
     Between planes it moves x no further than its width. Where curved sets touch, it is the root.
     """
     form = conditions.form
-    gaps = np.abs(correction.residual[form.columns :]) - conditions.rounding.primal
+    gaps = np.abs(correction.residual[form.columns :]) - ROUNDINGS * conditions.noise.primal
     gaps /= conditions.row_sizes
     curved = [b for b in form.blocks if b.B.is_set and not (b.bounds or b.B.is_flat)]
     return form.layout.largest(form.joined([gaps[block.span] for block in curved])) ** 0.5
