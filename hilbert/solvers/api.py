@@ -57,7 +57,7 @@ def project(
         run; a named method without acceleration uses 1.
     accelerate : bool
         Run a Krylov method on the scheme's fixed-point equation for affine sets, and otherwise
-        Anderson acceleration; inner solves may stop early. With False, a
+        Anderson acceleration in turn with Halpern's; inner solves may stop early. With False, a
         named method is the plain iteration.
     rtol : float, optional
         The error to aim for, relative to max(‖x₀‖, ‖x*‖): 1e-8, or 1e-5 in single precision.

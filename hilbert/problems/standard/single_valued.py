@@ -17,6 +17,8 @@ from ...spaces.layout import Layout
 
 # One random direction may miss the curvature in an entry; this many seldom do.
 PROBES = 2
+# Any factor that is no power of 2 changes the rounding errors.
+_RESCALED = 1.3
 
 
 class SingleValued:
@@ -110,6 +112,18 @@ class SingleValued:
                 np.abs(here) + sum(np.abs(self.evaluated(x + h) - here) for h in probes) / share
             )
         return total
+
+    def rounding_errors(self, x: Array, sizes: Array) -> Array:
+        """Return a sample of the errors in Gx, whose summands have these sizes.
+
+        A model would miss their structure: those of Aᴴ(Ax) lie mostly in the range of Aᴴ. So the
+        product is made again at another scale, unless the errors are more than rounding.
+        """
+        random = self._layout.rng().standard_normal(x.size)
+        if self.forward or self.noise > epsilon(float):
+            return self.noise * sizes * random
+        of_products = self.linear(_RESCALED * x) / _RESCALED - self.linear(x)
+        return of_products + self.noise / 2 * self._constants * random
 
     @cached_property
     def _moduli(self) -> list[Matrix]:

@@ -88,9 +88,7 @@ def _iterates(
                 due = residual / (size or 1.0) / _FALL
                 unit = user.norm(form.unscaled(np.ones(form.columns))) / form.columns**0.5
                 distance = math.inf if drift is None else user.norm(form.unscaled(drift))
-                evidence = Evidence(
-                    work, distance if is_noise else math.inf, is_noise and idle > 1, unit * size
-                )
+                evidence = Evidence(work, distance, is_noise and idle > 1, unit * size)
                 if (verdict := test(form.problem, solution(), evidence)).passed:
                     state.status = Status.CONVERGED
                     yield state.with_verdict(verdict)

@@ -25,11 +25,14 @@ from ...resolvents.prepared import Step
 
 # The few operations that form an entry of F leave up to this many rounding errors.
 ROUNDINGS = 8
-# A user's resolvent gets up to this many times the balanced step.
+# The scaled duals may be this many times as large as x, and a resolvent's step this many times the
+# balanced one.
 _LONGEST = 1e4
-# It keeps the step that it was called with, for which it may hold a factor, if that is within this
-# power of the rounding error of the best: 90 times in double precision, and 7 in single.
+# A user's keeps the step that it was called with, for which it may hold a factor, if that is within
+# this power of the rounding error of the best: 90 times in double precision, and 7 in single.
 _LATITUDE_POWER = -1 / 8
+# A residual of this share of a term's force could be that whole force, along a few directions.
+_RIVAL = 1e-2
 
 
 class Point(NamedTuple):
@@ -86,7 +89,7 @@ class Conditions:
         sets = [block for block in form.blocks if block.B.is_set]
         forces = objective + form.gathered(np.abs(candidate.v), sets)
         acts = objective > 0
-        self.step = self._geometric_mean(self.x_sizes / np.where(acts, forces, 1.0), acts)
+        self.step = self._step_for(self.x_sizes, forces * acts, forces)
         # Where only sets act, all the duals may be 0, so they are compared with typical ones.
         self.column_sizes = self.step * forces + self.x_sizes * ~acts
         self._objective = self.step * objective
@@ -118,28 +121,36 @@ class Conditions:
             changes[span] = change / step
         return changes
 
-    def _geometric_mean(self, values: Array, where: Array) -> Array:
-        """Return the mean of some entries of each point, or 1, in a shape that combines with it."""
-        logs = np.log(values, out=np.zeros(values.shape), where=where)
-        sums = np.array([logs.sum(-1, keepdims=True), where.sum(-1, keepdims=True)])
-        total, count = self.form.layout.total(sums)
-        return np.exp(total / np.maximum(count, 1))
+    def _step_for(self, sizes: Array, forces: Array, duals: Array) -> Array:
+        """Return the step at which the forces that are not 0 are typically as large as `sizes`.
+
+        It is cut short if the duals would then swamp x. Its shape combines with the points.
+        """
+        acts = forces > 0
+        logs = np.log(np.divide(sizes, forces, out=np.ones(sizes.shape), where=acts))
+        sums = np.array([part.sum(-1, keepdims=True) for part in (logs, acts, sizes, duals)])
+        total, count, size, dual = self.form.layout.total(sums)
+        longest = np.divide(_LONGEST * size, dual, out=np.full(size.shape, np.inf), where=dual > 0)
+        return np.minimum(np.exp(total / np.maximum(count, 1)), longest)
 
     def _choose_steps(self) -> None:
-        """Set the step of each resolvent that is not the balanced one."""
+        """Give each term that is no set the step at which its own dual is about as large as x.
+
+        At the balanced step, rounding errors would hide a weak term beside a strong one.
+        """
         for i, block in enumerate(self.form.blocks):
-            if not block.B.is_foreign or block.B.is_set:
+            if block.B.is_set:
                 continue
-            # Differences see the curvature best at the step 1/curvature.
             span = block.span
-            inverse = self.row_sizes[span] / self._changes[span]
-            best = self._geometric_mean(inverse, inverse > 0)
+            duals = np.abs(self.candidate.v[span])
+            best = self._step_for(self.row_sizes[span], self._changes[span], duals)
             best = best.clip(self.step, _LONGEST * self.step)
-            latitude = self.block_noise[i] ** _LATITUDE_POWER
             used = self.candidate.steps[i]
             ratio = best / block.scaled_step(used)
-            is_fit = block.layout.largest(np.maximum(ratio, 1 / ratio)) <= latitude
-            self._set_step(i, used if is_fit else block.own_step(best))
+            is_near = block.layout.largest(np.maximum(ratio, 1 / ratio)) <= (
+                self.block_noise[i] ** _LATITUDE_POWER
+            )
+            self._set_step(i, used if block.B.is_foreign and is_near else block.own_step(best))
 
     def _set_step(self, i: int, own_step: Step) -> None:
         block = self.form.blocks[i]
@@ -217,6 +228,24 @@ class Conditions:
         sizes = self.x_sizes * (self._objective > 0)
         noise = max([self.form.G.noise, *self.block_noise])
         return noise * inner(self.column_sizes, sizes) / (inner(self._objective, sizes) or 1.0)
+
+    def hides_a_term(self, point: Point) -> bool:
+        """Tell whether the stationarity residual rivals all that some term adds to it."""
+        form = self.form
+        norm = form.layout.coordinates.norm
+        residual = norm(np.maximum(np.abs(point.stationarity) - self.rounding.stationarity, 0))
+        u = self.penalty * (point.w - point.y)
+        forces = [norm(u[block.span]) for block in self._functions]
+        return any(0 < _RIVAL * force < residual for force in forces)
+
+    def is_linear(self, corrected: Point, predicted: Array) -> bool:
+        """Tell whether F at a corrected point is what the linearisation predicted, up to rounding."""
+        columns = self.form.columns
+        defect = corrected._replace(
+            stationarity=corrected.stationarity - predicted[:columns],
+            primal=corrected.primal - predicted[columns:],
+        )
+        return self.backward_error(defect) == 0
 
     def backward_errors(self, point: Point) -> Parts:
         """Return, for each entry of the two parts of F, its size beyond rounding over its summands.

@@ -20,13 +20,15 @@ from ...spaces.layout import Layout
 from .conditions import ROUNDINGS
 from .jacobian import Jacobian
 
-# The factor is that of F′ with this σ added to G′, and with σ(Id − D) added to D. With a smaller
+# The factor is that of F′ with this σ added to G′, and with σρ(Id − D) added to D. With a smaller
 # one, the rounding errors of redundant constraints would swamp the solve.
 PROXIMAL = WIDEST_RANGE**-0.5
 # Singular values within this factor of the errors in the entries count as 0.
 _RANK_MARGIN = 30
 # Refinement ends after this many steps, or when this share of the residual is left.
 _MOST_REFINEMENTS, _ENOUGH = 4, 1e-6
+# Where F′ is below σ, GMRES goes on until the force is this share of the rounding errors.
+_RESOLVED = 1e-3
 
 
 class Correction(NamedTuple):
@@ -35,8 +37,9 @@ class Correction(NamedTuple):
     dx: Array
     dw: Array
     residual: Array  # F + F′d
-    drift: Array  # how far that residual would move x, at the least curvature that the solve sees
+    left: Array  # the part of that along which F′ is singular, as far as the solve can tell
     noise: Callable[[], Array]  # how far typical rounding errors in F move x
+    is_complete: bool = True  # False if a Krylov method ran out of products first
 
 
 def _right_side(jacobian: Jacobian) -> Array:
@@ -50,12 +53,16 @@ def _rounding_errors(jacobian: Jacobian) -> Array:
     point = jacobian.point
     conditions = jacobian.conditions
     rng = form.layout.rng()
-    columns, rows = (size * rng.standard_normal(size.size) for size in conditions.noise)
+    rows = conditions.noise.primal * rng.standard_normal(form.rows)
     # An error in y = J(w), which also comes from rounding w, enters both parts of F.
     of_w = (rows * np.abs(point.w) / conditions.row_sizes).astype(form.row_dtype)
-    rows = rows + form.blockwise(jacobian.D, of_w)
-    noise = np.concatenate([columns + form.adjoint(conditions.penalty * rows), rows])
-    return noise.astype(form.row_dtype)
+    of_y = rows + form.blockwise(jacobian.D, of_w)
+    for block in form.blocks:
+        if block.bounds is not None:
+            of_y[block.span] = 0
+    of_G = form.G.rounding_errors(point.x, conditions.column_sizes / jacobian.step)
+    columns = jacobian.step * of_G + form.adjoint(conditions.penalty * of_y)
+    return np.concatenate([columns, np.where(of_y == 0, rows, of_y)]).astype(form.row_dtype)
 
 
 def by_dense_matrix(jacobian: Jacobian) -> Correction:
@@ -71,15 +78,14 @@ def by_dense_matrix(jacobian: Jacobian) -> Correction:
     cut = _RANK_MARGIN * jacobian.accuracy
     found = scipy.linalg.lstsq(A, b, cut, lapack_driver="gelsy")[0]
     d, noise = (sizes * np.ascontiguousarray(column).view(dtype) for column in found.T)
-    left = (A @ found[:, 0] - b[:, 0]).view(dtype)
-    drift = -jacobian.split(sizes * left)[0] / max(cut, PROXIMAL)
-    return Correction(*jacobian.split(d), left / weights, drift, lambda: jacobian.split(noise)[0])
+    residual = (A @ found[:, 0] - b[:, 0]).view(dtype) / weights
+    return Correction(*jacobian.split(d), residual, residual, lambda: jacobian.split(noise)[0])
 
 
 class Preconditioner:
     """The solve with the regularised F′, which reduces to one with the Hessian.
 
-    With E = (D + σ(Id − D))⁻¹ and W = ρ(Id − D)E, the solution for (r, s) is
+    With δ = σρ, E = (D + δ(Id − D))⁻¹ and W = ρ(Id − D)E, the solution for (r, s) is
 
         (step·G′ + σ + LᴴWL)dx = r + LᴴWs,  dw = E(L·dx − s)
     """
@@ -90,7 +96,7 @@ class Preconditioner:
         form = jacobian.form
         penalty = np.broadcast_to(jacobian.conditions.penalty, form.rows)
         parts = zip(form.blocks, jacobian.D, jacobian.conditions.own_steps, strict=True)
-        pairs = [self._regularised(*part) for part in parts]
+        pairs = [self._regularised(b, D, step, PROXIMAL * penalty[b.span]) for b, D, step in parts]
         self._E = [E for E, _ in pairs]
         self._W = [W.scaled(penalty[b.span]) for (_, W), b in zip(pairs, form.blocks, strict=True)]
         hessian.update(jacobian.step, jacobian.curvature, PROXIMAL, self._W)
@@ -98,23 +104,26 @@ class Preconditioner:
         self.is_complete = hessian.is_exact and not any(J.free for J in jacobian.D)
         self.is_exact = self.is_complete and not any(J.low_rank for J in jacobian.D)
 
-    def _regularised(self, block: Rows, D: Derivative, step: Step) -> tuple[Derivative, Derivative]:
+    def _regularised(
+        self, block: Rows, D: Derivative, step: Step, delta: Array
+    ) -> tuple[Derivative, Derivative]:
         """Return E and (Id − D)E, for the part of D that is stored."""
         if D.matrix is not None:
-            # By the resolvent identity, σ(Id − D)E is Id − J′ for a step σ times as large.
+            # By the resolvent identity, δ(Id − D)E is Id − J′ for a step δ times as large.
             point = self._jacobian.point
             y = point.y[block.span]
-            near = block.derivative(y + PROXIMAL * (point.w[block.span] - y), PROXIMAL * step)
+            share = float(delta.max())
+            near = block.derivative(y + share * (point.w[block.span] - y), share * step)
             assert near is not None
             W = Derivative(near.diagonal, near.matrix, is_symmetric=near.is_symmetric)
-            W = W.complement().scaled(1 / PROXIMAL)
-            return W.scaled(1 - PROXIMAL).plus(1.0), W
+            W = W.complement().scaled(1 / share)
+            return W.scaled(1 - share).plus(1.0), W
         slopes = np.real(D.diagonal)
         if D.free is not None:
             signs = np.sign(block.layout.rng().standard_normal(block.root.size))
             slopes = slopes + mean_gain(D.free, signs.astype(self._jacobian.form.dtype))
         slopes = np.clip(slopes, 0, 1)
-        E = 1 / (slopes + PROXIMAL * (1 - slopes))
+        E = 1 / (slopes + delta * (1 - slopes))
         return Derivative(E), Derivative((1 - slopes) * E)
 
     def __call__(self, b: Array) -> Array:
@@ -125,49 +134,85 @@ class Preconditioner:
         return np.concatenate([dx, form.blockwise(self._E, form.apply(dx) - s)])
 
 
-def by_krylov_method(
-    jacobian: Jacobian, solve: Preconditioner | None, budget: int
-) -> Correction | None:
-    """Solve by refinement and GMRES, with at most `budget` products in the latter, or give up."""
-    form = jacobian.form
-    right = _right_side(jacobian)
-    space = Layout(form.layout.coordinates, right.shape, right.dtype)
-    target = space.norm(np.concatenate(jacobian.conditions.noise))
-    is_exact = solve is not None and solve.is_exact
-
-    def negate_primal(b: Array) -> Array:  # F′ then has a positive semidefinite diagonal
-        return np.concatenate([b[: form.columns], -b[form.columns :]])
-
-    precondition: Map = solve or negate_primal
-
-    def least_squares(b: Array) -> Array:
-        """Filter out the kernel of F′, which the regularised solve alone would magnify by 1/σ."""
-        return precondition(jacobian(precondition(b)))
-
-    def slow_part(residual: Array) -> Array:
-        """Return the part of a residual that lies where F′ is below σ, as far as that is known."""
-        return PROXIMAL * precondition(residual) if is_exact else residual
+def by_krylov_method(jacobian: Jacobian, solve: Preconditioner | None, budget: int) -> Correction:
+    """Solve by refinement and GMRES, with at most `budget` products in the latter."""
+    solver = _IterativeSolver(jacobian, solve, budget)
+    d, residual, left, is_complete = solver.solve(_right_side(jacobian))
 
     def noise() -> Array:
         errors = _rounding_errors(jacobian)
-        return jacobian.split(least_squares(errors) if is_exact else errors)[0]
+        return jacobian.split(solver.solve(errors)[0] if solver.is_exact else errors)[0]
 
-    d = np.zeros_like(right)
-    residual = right
-    if is_exact:
-        enough = max(target, _ENOUGH * space.norm(right))
-        d, residual = refined(jacobian, least_squares, right, enough, _MOST_REFINEMENTS, space.norm)
-    slow = slow_part(residual)
-    while not (is_solved := space.norm(slow) <= ROUNDINGS * target) and budget > 0:
-        change, used = preconditioned_cycle(space, jacobian, precondition, residual, target, budget)
-        budget -= used
-        following = residual - jacobian(change)
-        if not space.norm(following) <= space.norm(residual) / 2:
-            break  # the rest has no solution
-        d = d + change
-        residual = following
-        slow = slow_part(residual)
-    if not (is_solved or is_exact):
-        return None
-    drift = jacobian.split(slow)[0] / max(_RANK_MARGIN * jacobian.accuracy, PROXIMAL)
-    return Correction(*jacobian.split(d), -residual, drift if is_exact else 0 * drift, noise)
+    return Correction(*jacobian.split(d), -residual, -left, noise, is_complete)
+
+
+class _IterativeSolver:
+    """Refinement with an exact factor resolves all of F′ above σ, and GMRES does the rest."""
+
+    def __init__(self, jacobian: Jacobian, solve: Preconditioner | None, budget: int) -> None:
+        form = jacobian.form
+        self.is_exact = solve is not None and solve.is_exact
+        self._jacobian = jacobian
+        self._precondition: Map = solve or self._negate_primal
+        self._budget = budget
+        self._columns = form.columns
+        self._space = Layout(form.layout.coordinates, (form.columns + form.rows,), form.row_dtype)
+        self._noise = self._space.norm(np.concatenate(jacobian.conditions.noise))
+
+    def _negate_primal(self, b: Array) -> Array:
+        """Give F′ a positive semidefinite diagonal."""
+        return np.concatenate([b[: self._columns], -b[self._columns :]])
+
+    def _least_squares(self, b: Array) -> Array:
+        """Filter out the kernel of F′, which the regularised solve alone would magnify by 1/σ."""
+        return self._precondition(self._jacobian(self._precondition(b)))
+
+    def _slow_part(self, residual: Array) -> Array:
+        """Return the part of a residual where F′ is below σ; without an exact factor, all of it."""
+        if not self.is_exact:
+            return residual
+        slow = PROXIMAL * self._precondition(residual)
+        slow[self._columns :] *= -self._jacobian.conditions.penalty
+        return slow
+
+    def _excess(self, slow: Array, d: Array) -> float:
+        """Return how many times larger the slow part is than it need be.
+
+        A force below the rounding errors may still move x far, if the curvature is small too.
+        """
+        norm = self._space.norm
+        if not self.is_exact:
+            return norm(slow) / (ROUNDINGS * self._noise)
+        enough = _RESOLVED * max(self._noise, PROXIMAL * norm(d[: self._columns]))
+        gap = norm(slow[self._columns :]) / (ROUNDINGS * self._noise)
+        return max(norm(slow[: self._columns]) / enough, gap)
+
+    def solve(self, b: Array) -> tuple[Array, Array, Array, bool]:
+        """Return d, b − F′d, the slow part of that, and whether more products would not help."""
+        jacobian = self._jacobian
+        space = self._space
+        d = np.zeros_like(b)
+        residual = b
+        if self.is_exact:
+            enough = max(self._noise, _ENOUGH * space.norm(b))
+            d, residual = refined(
+                jacobian, self._least_squares, b, enough, _MOST_REFINEMENTS, space.norm
+            )
+        slow = self._slow_part(residual)
+        budget = self._budget
+        while (excess := self._excess(slow, d)) > 1:
+            if budget <= 0:
+                return d, residual, slow, False
+            target = space.norm(slow) / (2 * excess)
+            change, used = preconditioned_cycle(
+                space, jacobian, self._precondition, residual, target, budget
+            )
+            budget -= used
+            following = residual - jacobian(change)
+            slower = self._slow_part(following)
+            if not self._excess(slower, d) <= excess / 2:  # with an exact factor, F′ is singular
+                return d, residual, slow, self.is_exact and budget > 0
+            d = d + change
+            residual = following
+            slow = slower
+        return d, residual, slow if self.is_exact else 0 * slow, True

@@ -8,8 +8,10 @@ the error stands in for the step, and the backward error must be within rtol.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from ...problems.standard.form import Candidate, StandardForm
 from ...progress import SLACK, Tolerance
 from .conditions import ROUNDINGS, Conditions, Point
 from .correction import Correction
-from .singular import along_flat_directions, along_touching_sets
+from .singular import flat_force, gap
 from .verdict import Evidence, Freedom, Verdict
 
 # A corrected point that does not pass is corrected again, up to this many times in all, as long as
@@ -100,14 +102,21 @@ class Examination:
     def _stalled_allowance(self) -> float:
         return min(_STALLED_LATITUDE * self.residuals.allowed, _LOOSEST)
 
+    @cached_property
+    def _estimate(self) -> float:
+        """The iteration's own estimate of the relative error, if it can be believed."""
+        if self.conditions.hides_a_term(self._first):
+            return math.inf
+        error = self._relative(self._evidence.distance, self._first.x)
+        return max(error, self.conditions.noise_in_objective)
+
     def by_estimate(self) -> Verdict:
         """Judge by the backward error of the candidate and the iteration's own estimate."""
         backward = self.residuals.backward_error
         allowed = self._stalled_allowance if self._evidence.is_stalled else self.residuals.allowed
-        error = self._relative(self._evidence.distance, self._first.x)
-        error = max(error, self.conditions.noise_in_objective)
-        passed = error <= self._acceptable and backward <= allowed
-        return replace(self.residuals, passed=passed, error=max(error, backward), is_estimate=True)
+        passed = self._estimate <= self._acceptable and backward <= allowed
+        error = max(self._estimate, backward)
+        return replace(self.residuals, passed=passed, error=error, is_estimate=True)
 
     def by_newton(
         self, correct: Callable[[Point], Correction | None], freedom: Freedom
@@ -153,15 +162,18 @@ class Examination:
         distance += self._norm(x - form.unscaled(best.x))
         if self._relative(distance, best.x) <= tolerance.limit:  # else it needs no more solves
             distance += self._length(correction.noise())
-        unresolved = max(
-            along_flat_directions(conditions, correction, allowed),
-            along_touching_sets(conditions, correction),
-        )
-        error = max(
-            self._relative(distance, best.x), min(unresolved, 1.0), conditions.noise_in_objective
-        )
+        error = max(self._relative(distance, best.x), conditions.noise_in_objective)
         way = self._length(point.x - self._first.x)
         error_of_candidate = max(self._relative(way + distance, best.x), error)
+        refusal = replace(self.residuals, error=max(error_of_candidate, before))
+
+        width, curved_width = gap(conditions, correction)
+        if flat_force(conditions, correction) or curved_width**0.5 > tolerance.aim:
+            return replace(refusal, error=math.inf)
+        # A step that has crossed a kink, or left a gap, need not have come near x*.
+        is_linear = conditions.is_linear(corrected, correction.residual)
+        if width or not (is_linear and correction.is_complete):
+            error = max(error, self._estimate)
 
         # Rounding errors may use up the promise, once nothing else is left to gain.
         largest = tolerance.limit if before == 0 else tolerance.aim
@@ -171,12 +183,11 @@ class Examination:
         passed = (
             error <= largest
             and min(before, after) <= allowed
-            and unresolved <= tolerance.aim
             and (freedom is Freedom.FINISH or error_of_candidate <= self._acceptable)
         )
         if not passed:
-            return replace(self.residuals, error=max(error_of_candidate, before))
+            return refusal
         if freedom is Freedom.NONE:
-            return replace(self.residuals, passed=True, error=error_of_candidate)
+            return replace(self.residuals, passed=True, error=max(error_of_candidate, error))
         solution = form.solution(x, conditions.as_candidate(best))
         return replace(self.residuals, passed=True, error=error, corrected=solution)

@@ -1,45 +1,51 @@
 """Errors of x that a Newton correction does not show, because F′ is singular.
 
-The least-squares correction then leaves a part of F. Both functions say how far, relative to x,
-that part could move the solution, and are 0 if rounding errors explain it.
+The least-squares correction then leaves a part r of F, which is the projection of F on the singular
+directions. Rounding errors t in the entries of F explain it if ‖r‖² ≤ Σtᵢ|rᵢ|.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from ...arguments import Array
 from .conditions import ROUNDINGS, Conditions
 from .correction import Correction
 
 
-def along_flat_directions(conditions: Conditions, correction: Correction, trust: float) -> float:
-    """Judge what is left of the stationarity residual, as on a nearly flat edge.
+def _unexplained(conditions: Conditions, r: Array, t: Array, sizes: Array) -> float:
+    """Return the largest entry of r over its size, or 0 if rounding errors explain r."""
+    layout = conditions.form.layout
+    shares = np.abs(r) / sizes
+    is_explained = layout.total(np.sum(shares * (shares - t / sizes))) <= 0
+    return 0.0 if is_explained else layout.largest(shares)
 
-    It is a force r along a direction p with no curvature. Errors t in the entries explain it if
-    −⟨r, p⟩ ≤ Σtᵢ|pᵢ|. With matrices and boxes, those are rounding errors. Other terms may hold
-    large constants, and so are right only to the share `trust`.
+
+def flat_force(conditions: Conditions, correction: Correction) -> float:
+    """Return what is left of the stationarity residual.
+
+    No curvature resists such a force, as on a nearly flat edge. However small it is, it moves x
+    until something else comes in the way.
     """
     form = conditions.form
+    inexact = [block for block in form.blocks if block.bounds is None]
     errors = ROUNDINGS / 2 * conditions.noise.stationarity
-    others = [block for block in form.blocks if block.bounds is None]
-    if others or form.G.forward:
-        errors += trust * conditions.column_sizes
-        errors += form.gathered(conditions.penalty * conditions.rounding.primal, others)
-    inner = form.layout.coordinates.inner
-    p = correction.drift
-    descent = -inner(correction.residual[: form.columns], p)
-    if descent <= (explained := inner(errors, np.abs(p))):
-        return 0.0
-    return (1 - explained / descent) * form.layout.largest(np.abs(p) / conditions.x_sizes)
+    errors += form.gathered(conditions.penalty * conditions.rounding.primal, inexact)
+    force = correction.left[: form.columns]
+    return _unexplained(conditions, force, errors, conditions.column_sizes)
 
 
-def along_touching_sets(conditions: Conditions, correction: Correction) -> float:
-    """Judge what is left of the primal residual: a gap between sets with parallel normals.
+def gap(conditions: Conditions, correction: Correction) -> tuple[float, float]:
+    """Return what is left of the primal residual, and its part in the rows of curved sets.
 
-    Between planes it moves x no further than its width. Where curved sets touch, it is the root.
+    It is a gap between sets with parallel normals. Between planes it moves x no further than its
+    width. Where curved sets touch, it moves x by the root of that.
     """
     form = conditions.form
-    gaps = np.abs(correction.residual[form.columns :]) - ROUNDINGS * conditions.noise.primal
-    gaps /= conditions.row_sizes
-    curved = [b for b in form.blocks if b.B.is_set and not (b.bounds or b.B.is_flat)]
-    return form.layout.largest(form.joined([gaps[block.span] for block in curved])) ** 0.5
+    left = correction.left[form.columns :]
+    is_curved = np.zeros(form.rows, bool)
+    for block in form.blocks:
+        is_curved[block.span] = block.B.is_set and not (block.bounds or block.B.is_flat)
+    errors = ROUNDINGS * conditions.noise.primal
+    width = _unexplained(conditions, left, errors, conditions.row_sizes)
+    return width, width and _unexplained(conditions, left * is_curved, errors, conditions.row_sizes)

@@ -96,4 +96,5 @@ class OptimalityTest:
             return by_dense_matrix(jacobian)
         solve = Preconditioner(jacobian, hessian) if hessian else None
         most = _COMPLETE_BUDGET if solve and solve.is_complete else budget
-        return by_krylov_method(jacobian, solve, most)
+        correction = by_krylov_method(jacobian, solve, most)
+        return correction if correction.is_complete or (solve and solve.is_exact) else None

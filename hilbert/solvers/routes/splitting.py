@@ -118,9 +118,9 @@ class Splitting:
             return Plain()
         if self._posed.is_flat and not T.is_sweep:
             return InTurn(Halpern(), Halpern())  # Anderson needs as many products, and more memory
-        method = Anderson(T.governing)
-        if isinstance(T, DavisYin):
-            return InTurn(method, Momentum())
+        # On hard linear programs, Anderson's method alone can stagnate for thousands of iterations.
+        second = Momentum() if isinstance(T, DavisYin) else Halpern()
+        method = InTurn(Anderson(T.governing), second)
         is_costly = isinstance(T, ChambollePock) and T.governing.size >= _LARGE
         return Paused(method, _PLAIN_AT_FIRST) if is_costly else method
 
