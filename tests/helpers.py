@@ -23,7 +23,7 @@ METHODS = ["auto", *SCHEMES]
 GRAPHS = ["complete", "ring", "star", "sequential"]
 CLASSES = [hb.Ryu, hb.MalitskyTam, hb.Campoy, hb.POCS]
 # The sizes up to which a problem gets a dense F′, stored operators, and a factor at any time.
-SHORTCUTS = [(test, "LARGEST_DENSE"), (matrices, "SMALL"), (cost, "_NEGLIGIBLE_FLOPS")]
+SHORTCUTS = [(test, "_LARGEST_DENSE"), (matrices, "SMALL"), (cost, "_NEGLIGIBLE_FLOPS")]
 
 
 def matrix_free(A):

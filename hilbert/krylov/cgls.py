@@ -31,7 +31,8 @@ def split(g: Array, normals: Sequence[Normals], layout: InnerProductSpace) -> li
     length = first = layout.norm(residual)
     found: list[Array] = []
     directions: list[Array] = []
-    image, before = np.zeros_like(residual), np.inf
+    image = np.zeros_like(residual)
+    before = np.inf
     for _ in range(_MAX_ITERATIONS):
         guesses = [N.guess(residual) for N in normals]
         found = found or [np.zeros_like(v) for v in guesses]
@@ -39,12 +40,14 @@ def split(g: Array, normals: Sequence[Normals], layout: InnerProductSpace) -> li
         energy = layout.inner(residual, step)
         if length <= _RESIDUAL * first or not energy > 0:
             break
-        ratio, before = energy / before, energy
+        ratio = energy / before
+        before = energy
         directions = [v + ratio * p for v, p in zip(guesses, directions or found, strict=True)]
         image = step + ratio * image
         alpha = layout.inner(residual, image) / layout.inner(image, image)
         residual -= alpha * image
-        previous, length = length, layout.norm(residual)
+        previous = length
+        length = layout.norm(residual)
         if not length < previous:
             break
         found = [v + alpha * p for v, p in zip(found, directions, strict=True)]

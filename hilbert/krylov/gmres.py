@@ -75,7 +75,8 @@ class Cycle:
 
     def commit(self, residual: float) -> None:
         """Let the correction use all steps so far."""
-        self._used, self.least = self.size, residual
+        self._used = self.size
+        self.least = residual
 
     def correction(self, directions: Array | None = None) -> Array:
         """Return the best combination of the basis, or of its images under a preconditioner."""
@@ -86,7 +87,9 @@ class Cycle:
 
     def steps(self, apply: Map, noise: float, scale: float) -> Iterator[float]:
         """Extend the basis and yield the least residual, until rounding errors would take over."""
-        layout, basis, right = self._layout, self._basis, self._right
+        layout = self._layout
+        basis = self._basis
+        right = self._right
         rotations: list[tuple[float, float]] = []
         for k in range(len(basis) - 1):
             w = apply(basis[k])
@@ -99,13 +102,16 @@ class Cycle:
             pivot = math.hypot(entries[k], height)
             if pivot <= 4 * noise:
                 return
-            c, s, entries[k] = entries[k] / pivot, height / pivot, pivot
+            c = entries[k] / pivot
+            s = height / pivot
+            entries[k] = pivot
             self._packed[k * (k + 1) // 2 :][: k + 1] = entries
             trial = right.copy()
             trial[k : k + 2] = c * right[k], -s * right[k]
 
             # On an infeasible problem σ tends to 0, and the error noise·‖r‖/σ² would run away.
-            sigma, estimate = self._least_singular_value(k + 1), abs(float(trial[k + 1]))
+            sigma = self._least_singular_value(k + 1)
+            estimate = abs(float(trial[k + 1]))
             step = float(np.linalg.norm(self._solve(k + 1, trial)))
             if sigma <= 4 * noise or noise * estimate > _DRIFT * sigma**2 * (scale + step):
                 return

@@ -25,7 +25,8 @@ def ritz_range(
     inner: Callable[[Array, Array], float] = dot,
 ) -> tuple[float, float]:
     """Return the least and greatest Ritz values, which lie inside the spectrum's range."""
-    vector, previous = start / math.sqrt(inner(start, start)), np.zeros_like(start)
+    vector = start / math.sqrt(inner(start, start))
+    previous = np.zeros_like(start)
     alphas: list[float] = []
     betas = [0.0]
     for _ in range(steps):

@@ -60,16 +60,21 @@ def steps(
 
     To save two passes, u keeps its length β, and the search direction is `stretch` times w.
     """
-    layout, size = system.layout, system.layout.size
+    layout = system.layout
+    size = system.layout.size
     v = system.tidy_direction(system.adjoint(weighted, 0.0, x))
     length = layout.norm(v)
-    alpha, phi_bar = length / beta, beta
+    alpha = length / beta
+    phi_bar = beta
     if alpha <= 1e-15:
         yield beta, 0.0
         return
     v /= length
     del weighted
-    w, stretch, rho_bar, kept = v.copy(), 1.0, alpha, 0
+    w = v.copy()
+    stretch = 1.0
+    rho_bar = alpha
+    kept = 0
     basis = np.empty((2 * size + 2 if size <= _KEEP_BASIS_UP_TO else 0, *x.shape), x.dtype)
     spectrum.restart()
     while True:
@@ -81,7 +86,8 @@ def steps(
         if not math.isfinite(beta):
             raise ValueError("an operator returned NaN or infinity")
         rho = math.hypot(rho_bar, beta)
-        cosine, sine = rho_bar / rho, beta / rho
+        cosine = rho_bar / rho
+        sine = beta / rho
         add_scaled(x, stretch * cosine * phi_bar / rho, w)
         phi_bar *= sine
         if phi_bar < enough:  # the last step needs no product with K*
@@ -99,7 +105,8 @@ def steps(
                 v = system.tidy_direction(v)
                 length = layout.norm(v)
         alpha = length / beta if beta else 0.0
-        theta, rho_bar = sine * alpha, -cosine * alpha
+        theta = sine * alpha
+        rho_bar = -cosine * alpha
         spectrum.extend(rho, theta)
         yield phi_bar, abs(rho_bar)
         v *= 1 / length
@@ -120,7 +127,8 @@ class Spectrum:
 
     def restart(self) -> None:
         """Begin a new factor."""
-        self._entries, self._seen = [], 0
+        self._entries = []
+        self._seen = 0
 
     def extend(self, rho: float, theta: float) -> None:
         self._entries += rho, theta

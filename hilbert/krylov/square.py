@@ -96,7 +96,9 @@ class Krylov:
         noise: float = 0.0,
     ) -> None:
         self._noise = noise
-        self._apply, self._hermitian, self._clinear = apply, hermitian, clinear
+        self._apply = apply
+        self._hermitian = hermitian
+        self._clinear = clinear
         self.root = 1.0 if diagonal is None else diagonal**-0.5
 
     def __call__(self, b: Array) -> Array:
@@ -108,7 +110,8 @@ class Krylov:
 
     def corrected(self, b: Array, guess: Array | None, rtol: float) -> Array:
         """Solve from a guess to a relative residual; only a full solve, with 0, is checked."""
-        root, right = self.root, self.root * double(b)
+        root = self.root
+        right = self.root * double(b)
         length = float(np.linalg.norm(right))
         if length == 0:
             return np.zeros_like(right)
@@ -120,7 +123,8 @@ class Krylov:
         def apply(v: Array) -> Array:
             return flat(root * self._apply(root * np.ascontiguousarray(v).ravel().view(field)))
 
-        right, start = flat(right), None if guess is None else flat(guess / (root * length))
+        right = flat(right)
+        start = None if guess is None else flat(guess / (root * length))
         if start is not None and rtol:  # it must move, or the guess would hide a change of b
             rest = right - apply(start)
             rtol = min(rtol / (float(np.linalg.norm(rest)) or rtol), _LEAST_GAIN)
@@ -160,11 +164,14 @@ def _gcrot(operator: Any, right: Array, is_noisy: bool, options: dict[str, Any])
     """Run GCROT. It ends only on the true residual, so with noise it must end when that stalls."""
     if not is_noisy:
         return spla.gcrotmk(operator, right, maxiter=_MAX_ITERATIONS // _GCROT_CYCLE, **options)
-    best, least = None, np.inf
+    best = None
+    least = np.inf
     for _ in range(_MAX_ITERATIONS // 200):
         x, info = spla.gcrotmk(operator, right, maxiter=5, **options)
         residual = float(np.linalg.norm(operator @ x - right))
         if not info or not residual <= _STALLED * least:
             return (x if best is None or residual < least else best), info
-        best, least, options = x, residual, options | {"x0": x}
+        best = x
+        least = residual
+        options = options | {"x0": x}
     return best, info

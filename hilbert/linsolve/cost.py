@@ -35,22 +35,23 @@ class Cost:
     """An estimate of the work in a factorisation."""
 
     flops: float = math.inf
-    planar: bool = False  # separators of about √n nodes, so the factor has about n·log n entries
+    # Whether the factor is hardly larger than the matrix, as on a planar mesh or with dense data.
+    is_compact: bool = False
 
     @property
     def cheap(self) -> bool:
         """Whether to factor without trying a Krylov method first."""
-        return self.planar or self.flops <= _CHEAP_FLOPS
+        return self.is_compact or self.flops <= _CHEAP_FLOPS
 
     @property
     def affordable(self) -> bool:
         """Whether to factor when a Krylov method is too slow."""
-        return self.planar or self.flops <= _AFFORDABLE_FLOPS
+        return self.is_compact or self.flops <= _AFFORDABLE_FLOPS
 
     @property
     def repeatable(self) -> bool:
         """Whether a run can afford to factor several times."""
-        return self.planar or self.flops <= _REPEATABLE_FLOPS
+        return self.is_compact or self.flops <= _REPEATABLE_FLOPS
 
     @property
     def in_solves(self) -> float:
@@ -75,9 +76,11 @@ class Choice(Generic[Factor]):
         factorise: Callable[[], Factor],
         costly: Callable[[], bool] = bool,
     ) -> None:
-        self._cost, self._factorise = cache(estimate), factorise
+        self._cost = cache(estimate)
+        self._factorise = factorise
         self.factor: Factor | None = None
-        self._exhausted, self._lock = False, threading.Lock()
+        self._exhausted = False
+        self._lock = threading.Lock()
         self._factor_if(lambda: not costly() and self._cost().cheap)
 
     def switch(self, failed: bool, iterations: int = 0, nonzeros: int = 0) -> bool:
@@ -93,7 +96,8 @@ class Choice(Generic[Factor]):
 
     def abandon(self) -> None:
         """Use the Krylov method from now on, for want of memory."""
-        self.factor, self._exhausted = None, True
+        self.factor = None
+        self._exhausted = True
 
     def _factor_if(self, pays: Callable[[], bool]) -> None:
         try:
@@ -123,7 +127,8 @@ def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
     ones = np.ones(matrix.nnz, dtype=bool)
     graph = sp.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
     graph = graph + sp.eye_array(size, dtype=bool, format="csr")
-    starts, long = graph.indptr[:-1], _long(np.diff(graph.indptr))
+    starts = graph.indptr[:-1]
+    long = _long(np.diff(graph.indptr))
     short = np.flatnonzero(~long)
     core = graph[short][:, short] if long.any() else graph
 
@@ -133,9 +138,11 @@ def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
     place[long] = np.maximum.reduceat(place[graph.indices], starts)[long]
     place += 1
 
-    first, leaving = np.minimum.reduceat(place[graph.indices], starts), np.bincount(place)
+    first = np.minimum.reduceat(place[graph.indices], starts)
+    leaving = np.bincount(place)
     front = np.cumsum(np.bincount(first, minlength=leaving.size) - leaving) + (leaving - 1.0)
-    width, flops = float(front.max()), float(np.square(front) @ leaving)
+    width = float(front.max())
+    flops = float(np.square(front) @ leaving)
     return Cost(min(flops, 12 * width**3), width**2 <= 12 * size)
 
 

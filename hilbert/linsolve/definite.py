@@ -26,7 +26,8 @@ def is_semidefinite(A: Matrix) -> bool:
     if not (largest := float(abs(A).max()) if A.size else 0.0):
         return True
     precision = precision_of(A.data if sp.issparse(A) else A)
-    share, sizes = max(PRINTED, _ROUNDINGS * precision), np.abs(A.diagonal()).astype(float)
+    share = max(PRINTED, _ROUNDINGS * precision)
+    sizes = np.abs(A.diagonal()).astype(float)
     # An entry may have come from sums as large as any. In double precision, `share` covers their
     # errors unless the entry is tiny.
     floor = _ROUNDINGS**2 * EPS * largest
@@ -40,7 +41,8 @@ def is_semidefinite(A: Matrix) -> bool:
         )
     # Any scaling gives enough slack. This one keeps a row with a tiny diagonal and a skew part,
     # as in a saddle point, from giving its neighbours too much.
-    A, ones = double(A), np.ones(sizes.size)
+    A = double(A)
+    ones = np.ones(sizes.size)
     root = (sizes + floors + abs(A - matrices.adjoint(A)) @ ones / 2) ** -0.5
     A = matrices.scaled(A, root, root)
     slack = share * (abs(A) @ ones + ones @ abs(A)) / 2 + floors * root**2

@@ -103,7 +103,8 @@ def _check_pivots(pivots: Array, least: float | None) -> None:
 def _superlu(matrix: Matrix, **options: Any) -> Any:
     """Factor the transpose, whose transposed solve is up to twice as fast as the plain one."""
     matrix = sp.csc_array(sp.csr_array(matrix).T)
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    matrix.indices = matrix.indices.astype(np.intc)
+    matrix.indptr = matrix.indptr.astype(np.intc)
     try:
         # With relaxed supernodes, a matrix in a banded order can take a hundred times longer.
         # Narrow panels save up to a third of the time, since most supernodes are narrow too.
@@ -131,7 +132,8 @@ def _unpivoted(order: Cache | None, matrix: Matrix) -> Map:
         return _solve_of(factor)
     old, new = known
     rows = matrix[old]
-    rows.indices, rows.has_sorted_indices = new[rows.indices], False
+    rows.indices = new[rows.indices]
+    rows.has_sorted_indices = False
     solve = _solve_of(_symmetric_lu(rows, "NATURAL"))
     return lambda b: solve(b[old])[new]
 
@@ -178,10 +180,13 @@ def _bordered(matrix: Matrix, factor: Callable[[Matrix], Map]) -> Map:
     is_dense = np.diff(matrix.indptr) > max(10 * np.sqrt(size), 1000)
     if not 0 < is_dense.sum() <= _MOST_DENSE_ROWS:
         return factor(matrix)
-    inner, border = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
-    upper, lower = matrix[inner], matrix[border]
+    inner = np.flatnonzero(~is_dense)
+    border = np.flatnonzero(is_dense)
+    upper = matrix[inner]
+    lower = matrix[border]
     solve_inner = factor(upper[:, inner])
-    coupling, across = solve_inner(upper[:, border].toarray()), lower[:, inner]
+    coupling = solve_inner(upper[:, border].toarray())
+    across = lower[:, inner]
     solve_border = factor(sp.csr_array(lower[:, border].toarray() - across @ coupling))
 
     def solve(b: Array) -> Array:

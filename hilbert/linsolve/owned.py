@@ -28,7 +28,8 @@ class Owned:
             self._box.append(make())
             weakref.finalize(self, _release, self._box).atexit = False
             return
-        made, released = queue.SimpleQueue[Any](), queue.SimpleQueue[None]()
+        made = queue.SimpleQueue[Any]()
+        released = queue.SimpleQueue[None]()
         keeper = threading.Thread(
             None, _keep, "hilbert-factor", ([make], self._box, made, released)
         )

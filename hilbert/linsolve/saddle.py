@@ -22,13 +22,17 @@ class SaddleMatrix:
     """
 
     def __init__(self, S: Matrix, blocks: Sequence[Matrix], long: Sequence[Array]) -> None:
-        n, S = S.shape[0], sp.coo_array(S)
+        n = S.shape[0]
+        S = sp.coo_array(S)
         L = sp.vstack([sp.csr_array((0, n)), *map(sp.csr_array, blocks)], format="csr")
         self._is_long = np.concatenate([np.zeros(0, bool), *long])
-        order, lengths = n + np.count_nonzero(self._is_long), np.diff(L.indptr)
-        rows, own = np.repeat(np.arange(L.shape[0]), lengths), np.arange(order)
+        order = n + np.count_nonzero(self._is_long)
+        lengths = np.diff(L.indptr)
+        rows = np.repeat(np.arange(L.shape[0]), lengths)
+        own = np.arange(order)
         at = np.flatnonzero(self._is_long[rows])
-        place, columns = (n - 1 + np.cumsum(self._is_long))[rows[at]], L.indices[at]
+        place = (n - 1 + np.cumsum(self._is_long))[rows[at]]
+        columns = L.indices[at]
         # Each part has rows, columns, values, and the parameter that multiplies them.
         parts: list[tuple[Array, Array, Array | float, Array | int]] = [
             (S.row, S.col, S.data, 0),
@@ -39,7 +43,8 @@ class SaddleMatrix:
         ]
         for i, j in itertools.product(range(SHORT_ROW), repeat=2):
             short = np.flatnonzero(~self._is_long & (lengths > max(i, j)))
-            p, q = L.indptr[short] + i, L.indptr[short] + j
+            p = L.indptr[short] + i
+            q = L.indptr[short] + j
             parts.append((L.indices[p], L.indices[q], L.data[p].conj() * L.data[q], 2 + n + short))
         rows, columns, values, parameters = (
             np.concatenate([np.broadcast_to(part[k], part[0].shape) for part in parts])

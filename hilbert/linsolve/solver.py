@@ -9,7 +9,7 @@ from ..krylov.square import refined, roughly, scaled_length
 from . import factor
 from .system import LinearSystem, Weights
 
-# The share of its diagonal that is added to S, so that rounding leaves it semidefinite.
+# The share of its diagonal that is added to H, so that rounding leaves it definite.
 _FIRST_SHIFT = 1e-14
 # A factor that has lost digits to large weights gets this many solves.
 _MOST_SOLVES = 4
@@ -33,10 +33,10 @@ class LinearSolver:
         if (system := self._system) is None or self._is_current(weights):
             return False
         self._solve = self._weights = None  # frees the old factor first
-        curvature = weights.scale * system.curvature
+        diagonal = weights.scale * system.curvature + weights.diagonal
 
         def factorise(shift: float) -> Map:
-            return system.factor(weights._replace(diagonal=weights.diagonal + shift * curvature))
+            return system.factor(weights._replace(diagonal=weights.diagonal + shift * diagonal))
 
         try:
             self._solve = factor.shifted(factorise, _FIRST_SHIFT)[0]

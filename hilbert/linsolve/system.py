@@ -54,7 +54,8 @@ class LinearSystem:
         lengths = [_row_lengths(L) for L in blocks]
         self._long = [(length > SHORT_ROW) | saddle for length in lengths]
         couples = (~long & (length > 1) for long, length in zip(self._long, lengths, strict=True))
-        self._is_diagonal = matrices.is_diagonal(S) and not any(map(np.any, couples))
+        is_real_diagonal = matrices.is_diagonal(S) and (hermitian or S.dtype.kind != "c")
+        self._is_diagonal = is_real_diagonal and not any(map(np.any, couples))
         self._saddle: SaddleMatrix | None = None
         self.cost = self._choose(saddle)
 
@@ -73,7 +74,7 @@ class LinearSystem:
                 return cost
             return Cost(dense_flops)
         is_smaller_than_data = not all(map(sp.issparse, [self.S, *self.blocks]))
-        return Cost(dense_flops, planar=is_smaller_than_data)
+        return Cost(dense_flops, is_compact=is_smaller_than_data)
 
     def takes(self, L: Matrix) -> bool:
         """Tell whether LᴴKL, for a K with small blocks, may be added without filling the factor."""
@@ -138,6 +139,8 @@ class LinearSystem:
             if not long.all():
                 entries += (w * ~long) @ matrices.squares(L)
             kept.append(long & (w > 0))
+        if not (entries > 0).all():
+            raise np.linalg.LinAlgError("the diagonal is not positive")
         if not any(map(np.any, kept)):
             return lambda b: (b.T / entries).T
         root = entries**-0.5

@@ -18,7 +18,7 @@ from ..progress import EPS, SLACK, Tolerance, default_rtol
 from ..resolvents.adapters import as_resolvents, common_space, holds_own_code, labels_of
 from ..resolvents.base import Entry, field_of, is_set, prepare_term
 from ..resolvents.mapped import AffineTerm, ComposedTerm, ForwardTerm, SetValued
-from ..resolvents.prepared import Pair, Prepared, Term, pieces_of
+from ..resolvents.prepared import Pair, Prepared, Term
 from ..spaces.layout import Layout
 from ..spaces.names import Named, check_known
 from ..spaces.points import as_start
@@ -123,11 +123,6 @@ class Problem:
     def affine(self) -> list[AffineTerm]:
         """The terms that are known by their linear maps and a constant."""
         return [term for term in self.terms if isinstance(term, AffineTerm)]
-
-    @property
-    def pieces(self) -> list[Term]:
-        """The pieces of all the terms."""
-        return [piece for term in self.terms for piece in pieces_of(term)]
 
     @property
     def is_flat(self) -> bool:

@@ -47,7 +47,7 @@ def tangent(problem: Problem, pairs: list[Pair]) -> tuple[Problem, bool] | None:
     """Replace each term by its derivative at its pair, and tell whether all are symmetric."""
     if problem.forward:
         return None
-    terms: list[Term] = [replace(term, c=0 * term.c) for term in problem.affine]
+    terms: list[Term] = [replace(term, c=0 * term.c, b=None) for term in problem.affine]
     is_symmetric = all(term.is_gradient for term in problem.affine)
     own = dict(zip(problem.terms, pairs, strict=True))
     for term in problem.set_valued:

@@ -161,11 +161,11 @@ class NormalEquations(AffineMap):
     def term(self, layout: Layout, constant: Array) -> AffineTerm:
         A, N = self.A, self._codomain
         if N.is_euclidean:
-            return AffineTerm(layout, constant, A=A)
+            return AffineTerm(layout, constant, A=A, b=self._vector)
         if A.matrix() is not None and N.weights is not None:
-            return AffineTerm(
-                layout, constant, A=stored(matrices.scaled(A.matrix(), np.sqrt(N.weights)))
-            )
+            root = np.sqrt(N.weights)
+            weighted = stored(matrices.scaled(A.matrix(), root))
+            return AffineTerm(layout, constant, A=weighted, b=root * self._vector)
         return AffineTerm(layout, constant, composition(times_metric(conjugate_transpose(A), N), A))
 
     def _stored(self) -> Matrix | None:

@@ -80,6 +80,16 @@ def of_linear(apply: Map, layout: Layout, is_symmetric: bool = True) -> Derivati
     return Derivative(free=free, is_symmetric=is_symmetric)
 
 
+def by_differences(f: Map, x: Array, value: Array, steps: Array | float, layout: Layout) -> Map:
+    """Return d ↦ f′(x)d by a difference that moves no entry further than its `steps`."""
+
+    def apply(d: Array) -> Array:
+        length = layout.largest(np.abs(d) / steps)
+        return (f(x + d / length) - value) * length if length else 0 * d
+
+    return apply
+
+
 def of_shrinking(x: Array, threshold: Any, axis: int | None = None) -> Derivative:
     """Return the derivative of x ↦ max(1 − threshold/‖x_g‖, 0)·x_g, for groups along an axis.
 

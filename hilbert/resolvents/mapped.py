@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -23,7 +23,10 @@ from .prepared import Bounds, Pair, Prepared, Term
 
 @dataclass(eq=False)
 class AffineTerm(Term):
-    """x ↦ M⁻¹(Sx + AᴴAx + c), for the metric M of the layout and a flat c."""
+    """x ↦ M⁻¹(Sx + AᴴAx + c), for the metric M of the layout and a flat c.
+
+    A fit also keeps the b of c = −Aᴴb, since Aᴴ(Ax − b) has far smaller rounding errors.
+    """
 
     layout: Layout
     c: Array
@@ -32,6 +35,7 @@ class AffineTerm(Term):
     is_gradient: bool = True
     label: str = ""
     noise_of_maps: float = 0.0
+    b: Array | None = None
 
     @property
     def maps(self) -> list[LinearMap]:
@@ -103,7 +107,6 @@ class ForwardAffine(ForwardTerm):
     layout: Layout
     constant: float | None
     cache: Cache
-    noise_of_source: Callable[[], float] = float
     has_pieces = True
 
     def apply(self, x: Array) -> Array:
@@ -124,7 +127,7 @@ class ForwardAffine(ForwardTerm):
         return [A.labelled(self.label) for A in self.summands]
 
     def noise(self) -> float:
-        return self.noise_of_source()
+        return max(A.noise() for A in self.summands)
 
 
 @dataclass(eq=False)

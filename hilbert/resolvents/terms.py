@@ -89,7 +89,7 @@ def _affine(B: Resolvent, lipschitz: float | None, cache: Cache, layout: Layout)
     if not prepared.has_pieces:  # an override of `resolve` is all that defines the operator
         return prepared
     summands = [piece for piece in prepared.pieces() if isinstance(piece, AffineTerm)]
-    return ForwardAffine(summands, layout, lipschitz, cache, prepared.noise)
+    return ForwardAffine(summands, layout, lipschitz, cache)
 
 
 def _called(B: Any, lipschitz: Any, layout: Layout) -> Term:

@@ -59,7 +59,9 @@ def translated(A: Term, v: Array) -> Term:
     if isinstance(A, Prepared):
         return Translated(A, v)
     if isinstance(A, AffineTerm):
-        return replace(A, c=A.c - A.linear(_flat(v, A.layout)))
+        shift = _flat(v, A.layout)
+        b = None if A.A is None or A.b is None else A.b + A.A.forward(shift)
+        return replace(A, c=A.c - A.linear(shift), b=b)
     assert isinstance(A, ComposedTerm)
     image = A.L.forward(_flat(v, A.domain)).reshape(A.codomain.shape)
     return A.with_inner(Translated(A.B, image))
@@ -101,7 +103,8 @@ def scaled(A: Term, factor: float) -> Term:
     assert isinstance(A, AffineTerm)
     S = A.S and combination([factor], [A.S])
     rows = A.A and combination([factor**0.5], [A.A])
-    return replace(A, c=factor * A.c, S=S, A=rows)
+    b = None if A.b is None else factor**0.5 * A.b
+    return replace(A, c=factor * A.c, S=S, A=rows, b=b)
 
 
 class PlusIdentity(Transformed):

@@ -162,5 +162,5 @@ class ADMM(Iteration):
         if z.shape != (form.columns + 2 * form.rows,):
             return None
         x, y, v = np.split(z.astype(form.dtype), [form.columns, form.columns + form.rows])
-        w = y * form.root + step * v / form.root / self._weights
+        w = y * form.row_scale + step * v / form.row_scale / self._weights
         return np.concatenate([x / form.d, w]) * self._roots

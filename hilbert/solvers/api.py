@@ -217,7 +217,8 @@ def iterate(scheme: Scheme, z0: Any, relaxation: float | None = None) -> Iterato
         for k in itertools.count():
             at = T.evaluate(z, scheme.step)
             governing, x = exported(T, z0, *at.vectors())
-            state, z = State(k, governing, x, at.residual), at.relaxed(weight)
+            state = State(k, governing, x, at.residual)
+            z = at.relaxed(weight)
             yield state
 
     return states(start)

@@ -75,10 +75,8 @@ class Intersection(BuiltinSet):
 
     def solve(self, x0: Any, **options: Any) -> Result:
         """Return the whole result of projecting x₀; keywords override those given at first."""
-        members, chosen = (
-            definition_of(self).members,
-            Options.of(recipe_of(self).keywords | options),
-        )
+        members = definition_of(self).members
+        chosen = Options.of(recipe_of(self).keywords | options)
         return project_onto(members, x0, chosen)
 
     @of_catalogue
@@ -230,7 +228,8 @@ def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
     >>> hb.calculus.resolvent_of_sum([hb.L1(1), hb.Box(-1, 1)]).resolve([3, 1.5])
     array([1. , 0.5])
     """
-    members, given = Sum(operators, "operators"), Options.of(options)
+    members = Sum(operators, "operators")
+    given = Options.of(options)
     if given.batch:
         raise TypeError("only project and Intersection take batch=True")
     prepare = partial(PreparedSum, members, given)

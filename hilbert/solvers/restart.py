@@ -28,7 +28,8 @@ def usable(earlier: Result | None, problem: Problem, new: Origin) -> Result | No
     """Return the result to go on from, unless that would lead to another projection."""
     if earlier is None or not problem.weight:
         return earlier
-    old, total = origin_of(earlier), problem.layout.total
+    old = origin_of(earlier)
+    total = problem.layout.total
     if total(old is None or old.checksum != new.checksum) or old is None:
         raise ValueError("restart comes from another x0, so it would lead to another projection")
     # On affine sets only the start remembers x₀, and it has moved along the old sets' normals.

@@ -123,7 +123,8 @@ class _Solve:
 
 def nearest_point(problem: Problem, options: Options, x0: object) -> Result:
     """Solve a projection problem, and confirm that what was taken on trust was a set."""
-    result, norm = solve(problem, options, x0), problem.layout.norm
+    result = solve(problem, options, x0)
+    norm = problem.layout.norm
     trusted = [term for term in problem.resolvents if not term.is_set]
     if trusted and result.converged:
         # Had one of them been a function, x would be a proximal point and no projection.
@@ -176,7 +177,8 @@ def _with_duals(result: Result, problem: Problem, solution: Solution, x0: object
     layout = problem.layout
     x = solution.x
     set_valued: dict[Term, SetValued] = {term: term for term in problem.set_valued}
-    duals, found = [], []
+    duals = []
+    found = []
     for term, pair in zip(problem.terms, solution.pairs, strict=True):
         u = term.dual(pair, x)
         v = _multiplier(set_valued[term], pair, x, u) if term in set_valued else None

@@ -88,7 +88,8 @@ class Layout:
 
     def largest(self, values: Any) -> float:
         """Return the greatest of some numbers that are not negative, over all processes."""
-        return max(self.processes.gather(float(np.max(values, initial=0.0))))
+        mine = float(np.max(values, initial=0.0))
+        return mine if self.is_serial else float(np.max(self.processes.gather(mine)))
 
     def require_serial(self) -> None:
         """Refuse to go on with a part of each vector."""

@@ -18,7 +18,7 @@ def at_once(monkeypatch):
     monkeypatch.setattr(turns, "_STEPS", 0.1)
     monkeypatch.setattr(turns, "_SPENT", 4)
     monkeypatch.setattr(turns, "_ALLOWANCE", 1e4)
-    monkeypatch.setattr(turns, "predicted_work", _always(turns.predicted_work))
+    monkeypatch.setattr(turns, "_predicted_work", _always(turns._predicted_work))
 
 
 def _always(work):

@@ -89,9 +89,9 @@ class StandardForm:
         return LinearSystem(self.G.S, stored + self.G.fits, self.G.is_gradient)
 
     @cached_property
-    def root(self) -> Array:
+    def row_scale(self) -> Array:
         """The scale of each row."""
-        return self.joined([block.root for block in self.blocks])
+        return self.joined([block.row_scale for block in self.blocks])
 
     def joined(self, parts: Sequence[Array]) -> Array:
         """Return the vector of all rows that has one part for each block."""
@@ -171,21 +171,21 @@ class StandardForm:
         lists: dict[tuple[int, int], list[Rows]] = {}
         for block in sorted(self.blocks, key=lambda b: (not b.B.takes_array_step, not b.B.is_set)):
             if block.place is not None:
-                first = int(block.place.indices[0]) if block.root.size < self.columns else 0
-                lists.setdefault((-block.root.size, first), []).append(block)
+                first = int(block.place.indices[0]) if block.size < self.columns else 0
+                lists.setdefault((-block.size, first), []).append(block)
         return [lists[key] for key in sorted(lists)]
 
     def exported(self, x: Array, y: Array, v: Array) -> Array:
         """Return (x, y, v) in the user's units, which suit a nearby problem with other scales."""
-        return np.concatenate([x * self.d, y / self.root, v * self.root])
+        return np.concatenate([x * self.d, y / self.row_scale, v * self.row_scale])
 
     def solution(self, point: Array, candidate: Candidate) -> Solution:
         """Return a candidate as a solution of `problem`, whose x is `point`."""
         found = {}
         for term, block, step in zip(self.terms, self.blocks, candidate.steps, strict=True):
             y = block.unscaled(candidate.y[block.span])
-            v = block.unscaled(candidate.v[block.span] * block.root**2 / block.weights)
-            if term.blocks[:1] and block.place and block.root.size < self.columns:
+            v = block.unscaled(candidate.v[block.span] * block.row_scale**2 / block.weights)
+            if term.blocks[:1] and block.place and block.size < self.columns:
                 y = block.place.put(np.array(point, self.dtype, order="C"), y)
                 v = block.place.padded(v)
                 if isinstance(step, np.ndarray):
@@ -204,9 +204,9 @@ class StandardForm:
                 y = place.take(y)
                 v = place.take(v)
                 step = place.take(step) if isinstance(step, np.ndarray) else step
-            shape = (*x.shape[:-1], block.root.size)
-            points.append(y.reshape(shape) * block.root)
-            duals.append(v.reshape(shape) * (block.weights / block.root))
+            shape = (*x.shape[:-1], block.size)
+            points.append(y.reshape(shape) * block.row_scale)
+            duals.append(v.reshape(shape) * (block.weights / block.row_scale))
             steps.append(step if block.B.takes_array_step else block.layout.largest(step))
         return Candidate(x, self.joined(points), self.joined(duals), steps)
 

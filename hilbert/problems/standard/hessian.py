@@ -27,7 +27,7 @@ class Hessian:
 
     def __init__(self, form: StandardForm, factors: bool = True) -> None:
         self.solver = LinearSolver(form.system if factors else None)
-        self.is_exact = False  # whether the factor is that of the whole matrix
+        self.is_factored_whole = False  # whether the factor is that of the whole matrix
         self._form = form
         self._factors = factors
         self._signs = np.sign(form.layout.rng().standard_normal(max(form.columns, form.rows)))
@@ -48,19 +48,19 @@ class Hessian:
 
     def _stored_weights(self) -> Weights:
         form = self._form
-        self.is_exact = form.is_stored
+        self.is_factored_whole = form.is_stored
         rows, extras = [], []
         for block, J in zip(form.blocks, self._W, strict=True):
             if (L := block.matrix) is None:
                 continue
             weights = np.maximum(np.real(J.diagonal), 0)
-            self.is_exact &= not (J.low_rank or J.free)
+            self.is_factored_whole &= not (J.low_rank or J.free)
             if J.matrix is not None and J.is_symmetric and form.system.takes(L):
                 extras.append(matrices.adjoint(L) @ (J.matrix @ L))
             elif J.free or J.matrix is not None:
-                weights = max(mean_gain(J, self._probe(block.root.size)), 0)
-                self.is_exact = False
-            rows.append(np.broadcast_to(weights, block.root.size))
+                weights = max(mean_gain(J, self._probe(block.size)), 0)
+                self.is_factored_whole = False
+            rows.append(np.broadcast_to(weights, block.size))
         rows += [np.full(A.shape[0], self._step) for A in form.G.fits]
         diagonal = self._proximal + (0.0 if form.is_stored else self._unstored_gain())
         return Weights(self._step, diagonal, rows, sum(extras[1:], extras[0]) if extras else None)
@@ -69,7 +69,7 @@ class Hessian:
         """Return the mean gain of the terms with no matrices, which stands for them in a factor."""
         form = self._form
         probe = self._probe(form.columns)
-        image = self._step * (self._curvature(probe) - form.G.stored(probe))
+        image = self._step * (self._curvature(probe) - form.G.linear(probe) + form.G.applied(probe))
         for block, J in zip(form.blocks, self._W, strict=True):
             if block.matrix is None:
                 image = image + block.adjoint(J(block.apply(probe)))

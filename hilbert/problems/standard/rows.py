@@ -26,12 +26,12 @@ from ..equilibrate import admitted
 class Rows:
     """One term L*BL, in units in which its rows have lengths of about 1.
 
-    With the unknown x/d, its part of a vector of the form is ỹ = root·Lx. Vectors are flat and in
-    double precision, and may have a leading axis that runs over the points of a batch. A subclass
-    says what L is.
+    With the unknown x/d, its part of a vector of the form is ỹ = row_scale·Lx. Vectors are ravelled
+    and in double precision. Those of a stored L's products may have a leading axis for the points
+    of a batch. A subclass says what L is.
     """
 
-    matrix: Matrix | None = None  # root·L·d, if L is stored
+    matrix: Matrix | None = None  # row_scale·L·d, if L is stored
     place: Place | None = None  # of the entries of x that L selects, if that is all it does
 
     def __init__(self, term: SetValued, B: Prepared, squares: Array, first: int) -> None:
@@ -41,12 +41,13 @@ class Rows:
         self._term = term
         self.layout = Y = B.layout
         self.weights = _typical_weight(Y) if Y.weights is None else Y.weights
-        self.root = np.sqrt(self.weights / admitted(squares * self.weights, [B], Y))
-        self.span = slice(first, first + self.root.size)
+        self.row_scale = np.sqrt(self.weights / admitted(squares * self.weights, [B], Y))
+        self.size: int = self.row_scale.size
+        self.span = slice(first, first + self.size)
         self._resolve = blamed(B.resolve, label) if term.maps else B.resolve
 
     def apply(self, x: Array) -> Array:
-        """Return root·L·d·x."""
+        """Return row_scale·L·d·x."""
         raise NotImplementedError
 
     def adjoint(self, y: Array) -> Array:
@@ -78,16 +79,16 @@ class Rows:
         if self.B.bounds is None or self.layout.dtype.kind == "c":
             return None
         lower, upper = (np.broadcast_to(b, self.layout.shape).ravel() for b in self.B.bounds)
-        return lower * self.root, upper * self.root
+        return lower * self.row_scale, upper * self.row_scale
 
     def unscaled(self, y: Array) -> Array:
         """Return a vector of these rows in B's units and shape."""
-        own = probes.in_field(y / self.root, self.layout.dtype)
+        own = probes.in_field(y / self.row_scale, self.layout.dtype)
         return own.reshape(y.shape[:-1] + self.layout.shape)
 
     def own_step(self, step: Step) -> Step:
         """Return the step of B that goes with a step, or one for each row, in the scaled units."""
-        own = (step * self.weights / self.root**2).reshape(self.layout.shape)
+        own = (step * self.weights / self.row_scale**2).reshape(self.layout.shape)
         if self.B.uses_step_levels:  # a level must be one number, whatever the rounding
             levels, places = np.unique(own.astype(np.float32), return_inverse=True)
             exact = np.empty(levels.size)
@@ -99,21 +100,21 @@ class Rows:
 
     def scaled_step(self, own: Step) -> Array:
         """Undo `own_step`."""
-        return np.ravel(own) * self.root**2 / self.weights
+        return np.ravel(own) * self.row_scale**2 / self.weights
 
     def resolve(self, w: Array, own_step: Step) -> Array:
         """Return J(w)."""
         if (bounds := self.bounds) is not None:
             return np.minimum(np.maximum(w, bounds[0]), bounds[1])
         point = self.unscaled(w).astype(self.layout.dtype, copy=False)
-        return self._resolve(point, own_step).ravel() * self.root
+        return self._resolve(point, own_step).ravel() * self.row_scale
 
     def derivative(self, w: Array, own_step: Step) -> Derivative | None:
         """Return J′(w), if B knows it."""
         if (bounds := self.bounds) is not None:
             return Derivative(((bounds[0] < w.real) & (w.real < bounds[1])).astype(float))
         found = self.B.derivative(self.unscaled(w).astype(self.layout.dtype), own_step)
-        return found and found.scaled(self.root, 1 / self.root)
+        return found and found.scaled(self.row_scale, 1 / self.row_scale)
 
     @property
     def is_entrywise(self) -> bool:
@@ -142,10 +143,10 @@ class Selection(Rows):
         self.place = Place(term.layout, term.layout, slice(None))
         if len(term.blocks) == 1:
             ((B, self.place),) = term.blocks
-        self._size = d.size
+        self._columns = d.size
         self._where = self.place.where
         super().__init__(term, B, d[self._where] ** 2, first)
-        self._factors = self.root * d[self._where]
+        self._factors = self.row_scale * d[self._where]
 
     @cached_property
     def matrix(self) -> Matrix | None:  # type: ignore[override]
@@ -153,16 +154,16 @@ class Selection(Rows):
         if not self.layout.is_serial or self.place.is_real_part:
             return None
         own = matrices.diagonal(self._factors)
-        return own if self._factors.size == self._size else with_columns_at(own, self.place)
+        return own if self._factors.size == self._columns else with_columns_at(own, self.place)
 
     def apply(self, x: Array) -> Array:
         return probes.in_field(self._factors * x[..., self._where], self.layout.dtype)
 
     def adjoint(self, y: Array) -> Array:
         part = probes.in_field(self._factors * y, self.layout.dtype)
-        if self._factors.size == self._size:
+        if self._factors.size == self._columns:
             return part
-        whole = np.zeros((*y.shape[:-1], self._size), part.dtype)
+        whole = np.zeros((*y.shape[:-1], self._columns), part.dtype)
         whole[..., self._where] = part
         return whole
 
@@ -181,7 +182,7 @@ class StoredRows(Rows):
     def __init__(self, term: ComposedTerm, d: Array, first: int) -> None:
         L = double(term.L.matrix())
         super().__init__(term, term.B, matrices.squares(L) @ d**2, first)
-        self.matrix = matrices.scaled(L, self.root, d)
+        self.matrix = matrices.scaled(L, self.row_scale, d)
         self._forward, self._backward = matrices.products(self.matrix)
 
     @cached_property
@@ -211,19 +212,19 @@ class AppliedRows(Rows):
         self._magnitudes = probes.Magnitudes(term.L, scaled)
 
     def apply(self, x: Array) -> Array:
-        return self.root * self._L.forward(self._d * x)
+        return self.row_scale * self._L.forward(self._d * x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._d * self._L.backward(probes.in_field(self.root * y, self.layout.dtype))
+        return self._d * self._L.backward(probes.in_field(self.row_scale * y, self.layout.dtype))
 
     def spread(self, sizes: Array) -> Array:
-        return self.root * self._magnitudes.forward(self._d * sizes)
+        return self.row_scale * self._magnitudes.forward(self._d * sizes)
 
     def gathered(self, sizes: Array) -> Array:
-        return self._d * self._magnitudes.backward(self.root * sizes)
+        return self._d * self._magnitudes.backward(self.row_scale * sizes)
 
 
-def rows_of(term: SetValued, scaled: Layout, d: Array, first: int = 0) -> Rows:
+def rows_of(term: SetValued, scaled: Layout, d: Array, first: int) -> Rows:
     """Return the rows of a term for the unknown x/d, whose norm is that of the layout `scaled`."""
     if isinstance(term, Prepared):
         return Selection(term, d, first)

@@ -12,6 +12,7 @@ from ...linear.probes import Magnitudes
 from ...numerics import matrices
 from ...numerics.matrices import Matrix
 from ...numerics.vectors import double, epsilon
+from ...resolvents.derivative import by_differences
 from ...resolvents.mapped import AffineTerm, ForwardTerm
 from ...spaces.layout import Layout
 
@@ -22,7 +23,7 @@ _RESCALED = 1.3
 
 
 class SingleValued:
-    """Gx = Sx + ΣAᵢᴴAᵢx + c + the forward terms, times the metric, for the unknown x/d.
+    """Gx = Sx + ΣAᵢᴴ(Aᵢx − bᵢ) + c + the forward terms, times the metric, for the unknown x/d.
 
     `S` and the `fits` Aᵢ hold what is stored. The other affine terms are known by their products.
     """
@@ -47,6 +48,9 @@ class SingleValued:
         squares = [matrices.scaled(double(t.S.matrix()), d, d) for t in stored if t.S]
         self.S: Matrix = sum(squares[1:], squares[0]) if squares else matrices.diagonal(0 * d)
         self.fits = [matrices.scaled(double(t.A.matrix()), columns=d) for t in stored if t.A]
+        self._data = [0.0 if t.b is None else t.b for t in stored if t.A]
+        others = [t.c for t in affine if t.b is None or t not in stored]
+        self._offset = d * sum(others, np.zeros_like(self.c))
         self._fit_products = [matrices.products(A) for A in self.fits]
         self._times_S: Map = partial(np.multiply, self.S.diagonal())
         if not matrices.is_diagonal(self.S):
@@ -55,21 +59,24 @@ class SingleValued:
 
     def __call__(self, x: Array) -> Array:
         """Return Gx."""
-        return self.linear(x) + (self.c + self.evaluated(x) if self.forward else self.c)
+        return self._affine(x) + self.evaluated(x) if self.forward else self._affine(x)
+
+    def _affine(self, x: Array, share: float = 1.0) -> Array:
+        """Return the affine terms, with their constants times `share`."""
+        total = self._times_S(x)
+        for (forward, backward), b in zip(self._fit_products, self._data, strict=True):
+            total = total + backward(forward(x) - share * b if share else forward(x))
+        if self._applied:
+            total = total + self.applied(x)
+        return total + share * self._offset if share else total
 
     def linear(self, x: Array) -> Array:
         """Return the linear part of the affine terms."""
-        total = self.stored(x)
-        for term in self._applied:
-            total = total + self._d * term.linear(self._d * x)
-        return total
+        return self._affine(x, 0.0)
 
-    def stored(self, x: Array) -> Array:
-        """Return Sx + ΣAᵢᴴAᵢx."""
-        total = self._times_S(x)
-        for forward, backward in self._fit_products:
-            total = total + backward(forward(x))
-        return total
+    def applied(self, x: Array) -> Array:
+        """Return the part of `linear` that is known only by products."""
+        return self._d * sum(term.linear(self._d * x) for term in self._applied)
 
     def evaluated(self, x: Array) -> Array:
         """Return the sum of the forward terms."""
@@ -82,16 +89,10 @@ class SingleValued:
         """Return G′(x). The forward terms get a difference that is small beside `sizes`."""
         if not self.forward:
             return self.linear
-        here = self.evaluated(x)
-        share = self.noise**0.5
-
-        def apply(d: Array) -> Array:
-            if not (length := self._layout.largest(np.abs(d) / sizes)):
-                return 0 * d
-            h = share / length
-            return self.linear(d) + (self.evaluated(x + h * d) - here) / h
-
-        return apply
+        change = by_differences(
+            self.evaluated, x, self.evaluated(x), self.noise**0.5 * sizes, self._layout
+        )
+        return lambda d: self.linear(d) + change(d)
 
     def sizes(self, x: Array, sizes: Array) -> Array:
         """Return |c| + |G′(x)|·sizes + |the forward terms|: the summands of Gx."""
@@ -116,14 +117,14 @@ class SingleValued:
     def rounding_errors(self, x: Array, sizes: Array) -> Array:
         """Return a sample of the errors in Gx, whose summands have these sizes.
 
-        A model would miss their structure: those of Aᴴ(Ax) lie mostly in the range of Aᴴ. So the
-        product is made again at another scale, unless the errors are more than rounding.
+        A model would miss their structure: those of Aᴴ(Ax − b) lie mostly in the range of Aᴴ. So
+        the product is made again at another scale, unless the errors are more than rounding.
         """
         random = self._layout.rng().standard_normal(x.size)
         if self.forward or self.noise > epsilon(float):
             return self.noise * sizes * random
-        of_products = self.linear(_RESCALED * x) / _RESCALED - self.linear(x)
-        return of_products + self.noise / 2 * self._constants * random
+        of_products = self._affine(_RESCALED * x, _RESCALED) / _RESCALED - self._affine(x)
+        return of_products + self.noise / 2 * np.abs(self._offset) * random
 
     @cached_property
     def _moduli(self) -> list[Matrix]:

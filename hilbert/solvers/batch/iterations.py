@@ -26,7 +26,7 @@ from ...spaces import stacks
 from ..optimality.stack import StackTest
 
 # On many vectors, a dense product does this many flops in the time of a sparse one.
-_DENSE_SPEED = 50
+_DENSE_PRODUCT_SPEED = 50
 
 
 class Call(NamedTuple):
@@ -47,7 +47,7 @@ class Projection:
     def __init__(self, term: SetValued, rows: Rows | None = None) -> None:
         self.term = term
         self._rows = rows
-        self._project = blamed(term.B.project_stack, term.label * bool(term.maps))
+        self._project = blamed(term.B.project_stack, term.label if term.maps else "")
 
     def __call__(
         self, X: Array, steps: Array, record: Record, X0: Array | None = None, share: float = 1.0
@@ -70,23 +70,23 @@ class Projection:
         if rows is not None and rows.bounds is not None:
             return X.clip(*rows.bounds, out=X)
         Y = self.term.codomain
-        points = np.ascontiguousarray(X if rows is None else X / rows.root, Y.dtype)
+        points = np.ascontiguousarray(X if rows is None else X / rows.row_scale, Y.dtype)
         found = self._project(points.reshape(len(X), *Y.shape)).reshape(X.shape)
-        return found.astype(X.dtype, copy=False) if rows is None else found * rows.root
+        return found.astype(X.dtype, copy=False) if rows is None else found * rows.row_scale
 
     def pair(self, call: Call, chosen: Array) -> Pair:
         """Return the points and the normals of a call, for some of its points."""
         X, Y, steps = (part[chosen] for part in call)
         V = (X - Y) / steps[:, np.newaxis]
         if (rows := self._rows) is not None:
-            Y = Y / rows.root
-            V *= rows.root / rows.weights
+            Y = Y / rows.row_scale
+            V *= rows.row_scale / rows.weights
         shape = (len(X), *self.term.codomain.shape)
         return Pair(Y.reshape(shape), V.reshape(shape))
 
 
 class BatchIteration(ABC):
-    """T for the operators N_Cᵢ + (Id − x₀)/n. Points are flat, like governing vectors."""
+    """T for the N_Cᵢ, among which Id − x₀ is shared out. Points are ravelled, like z."""
 
     name: str
     relaxation: float
@@ -153,7 +153,8 @@ class BatchScheme(BatchIteration):
 class BatchPair(BatchIteration):
     """Douglas–Rachford on two sets. The first bears the distance, which saves half the passes."""
 
-    name, relaxation = "douglas-rachford", 0.8
+    name = "douglas-rachford"
+    relaxation = 0.8
 
     def __init__(self, problem: Problem) -> None:
         sets = sorted(problem.sets, key=lambda C: C.is_flat)
@@ -178,7 +179,8 @@ class BatchGraph(BatchIteration):
     The projection onto that graph solves with m·M + LᴴL, so one factor serves every step.
     """
 
-    name, relaxation = "graph", 0.8
+    name = "graph"
+    relaxation = 0.8
 
     def __init__(self, problem: Problem) -> None:
         X = problem.layout
@@ -191,7 +193,9 @@ class BatchGraph(BatchIteration):
         self._L = matrices.stack_rows([R.matrix for R in rows.values()])
         self._system = LinearSystem(X.matrix, [self._L])
         self.cost = self._system.cost
-        if matrices.is_small(self._L) and _DENSE_SPEED * self._L.size > math.prod(self._L.shape):
+        if matrices.is_small(self._L) and _DENSE_PRODUCT_SPEED * self._L.size > math.prod(
+            self._L.shape
+        ):
             self._L = matrices.dense(self._L)
         self._back = matrices.adjoint(self._L)
         self._copies = len(sets)

@@ -24,7 +24,7 @@ from ..options import Options
 from ..routes.schemes import scheme_for
 from ..routes.table import taken_apart, with_inequalities_as_rows
 from .iterations import BatchGraph, BatchIteration, BatchPair, BatchScheme
-from .run import WINDOW, Stage, run
+from .run import INTERVAL, Stage, run
 
 # After this many iterations, the Newton finish of a point's own solve is likely to be faster.
 _PATIENCE = 1000
@@ -62,7 +62,7 @@ def route_of(problem: Problem, options: Options) -> Route | None:
     if len(problem.terms) == len(problem.sets) == 1:
         return _direct(problem, tolerance([]))
     T = _graph(problem, options) if problem.composed else _scheme(problem, options)
-    if T is None or options.max_iterations < WINDOW:
+    if T is None or options.max_iterations < INTERVAL:
         return None
     accuracy = replace(tolerance([]), noise=problem.tolerance(None).noise)
     if accuracy.noise > default_rtol(float):  # only the optimality test can tell a small angle then
@@ -83,14 +83,16 @@ def route_of(problem: Problem, options: Options) -> Route | None:
 
 
 def _direct(problem: Problem, tolerance: Tolerance) -> Route | None:
-    (C,), layout = problem.sets, problem.layout
+    (C,) = problem.sets
+    layout = problem.layout
     width = _width(layout.size)
 
     def stages(project: DirectOnStacks, X: Array, queue: Array) -> Iterator[Stage]:
         for first in range(0, queue.size, width):
             points = queue[first : first + width]
             Y, errors = project(X[points].reshape(points.size, -1), tolerance.aim)
-            errors, ones = np.where(errors <= tolerance.limit, errors, np.inf), 0 * points + 1
+            errors = np.where(errors <= tolerance.limit, errors, np.inf)
+            ones = 0 * points + 1
             yield Stage(points, ones, Y, 0.0 * points, ones > 0, errors)
 
     def by_projector(X: Array, aim: float) -> tuple[Array, Array]:
@@ -123,7 +125,8 @@ def _scheme(problem: Problem, options: Options) -> BatchIteration | None:
 
 
 def _graph(problem: Problem, options: Options) -> BatchIteration | None:
-    layout, key = problem.layout, (problem.layout.key, problem.layout.dtype)
+    layout = problem.layout
+    key = (problem.layout.key, problem.layout.dtype)
 
     def build() -> BatchGraph | None:
         posed = merged(tabulated(in_pieces(problem, lambda term: term.is_flat)))

@@ -19,7 +19,7 @@ from .iterations import BatchIteration, Record
 
 # Judging and extrapolating each take more passes than an iteration, so they come at this interval.
 # Anderson's method then works on that power of the map, and needs about as many iterations.
-WINDOW = 4
+INTERVAL = 4
 # The steps are balanced after this many iterations, or this share of the run, by this power of the
 # imbalance. Rows have no weights of their own here, so a step that shrinks too far is costly.
 _TUNING, _TUNING_SHARE, _DAMPING = 10, 0.5, 0.5
@@ -45,45 +45,58 @@ def run(
     T: BatchIteration, X: Array, queue: Array, width: int, tolerance: Tolerance, options: Options
 ) -> Iterator[Stage]:
     """Iterate on `width` of the points X[queue] at a time; the next takes each row that ends."""
-    points, queue = queue[:width].copy(), queue[width:]
-    X0, first_step = double(X[points]).reshape(points.size, -1), float(options.step or 1.0)
-    Z, steps, ages = T.lift(X0), np.full(points.size, first_step), np.zeros(points.size, int)
+    points = queue[:width].copy()
+    queue = queue[width:]
+    X0 = double(X[points]).reshape(points.size, -1)
+    Z = T.lift(X0)
+    first_step = float(options.step or 1.0)
+    steps = np.full(points.size, first_step)
+    ages = np.zeros(points.size, int)
     method = BatchAnderson(T, Z) if options.accelerate else None
     is_tuned = T.has_step and options.step is None and (options.accelerate or options.is_auto)
     relaxation = float(options.relaxation or T.relaxation)
-    monitor, tuner = _Monitor(T, X0, tolerance), _Tuner(T, Z)
+    monitor = _Monitor(T, X0, tolerance)
+    tuner = _Tuner(T, Z)
     while True:
         first = following = Z
-        for k in range(1, WINDOW + 1):
-            Z, errors, is_over = following, None, ages < 0
-            record: Record = {} if k == WINDOW and not T.problem.is_flat else None
+        for k in range(1, INTERVAL + 1):
+            Z = following
+            errors = None
+            is_over = np.zeros(points.size, bool)
+            record: Record = {} if k == INTERVAL and not T.problem.is_flat else None
             shadows, move = T.evaluate(Z, X0, steps, record)
             residuals = T.norms(move)
-            if k == WINDOW:
+            if k == INTERVAL:
                 errors, is_over = monitor.judge(Z, shadows, move, residuals, steps)
+                # A point that fails here still leaves, for a solve of its own with the full test.
                 if record and (rows := np.flatnonzero(errors < np.inf)).size:
-                    backward = T.test.backward_errors(
-                        shadows[rows], X0[rows], T.pairs(record, rows)
-                    )
-                    errors[rows[~(backward <= tolerance.aim)]] = np.inf
-                is_over |= ages + WINDOW > options.max_iterations
+                    pairs = T.pairs(record, rows)
+                    holds = T.test.holds(shadows[rows], X0[rows], pairs, tolerance.aim)
+                    errors[rows[~holds]] = np.inf
+                is_over |= ages + INTERVAL > options.max_iterations
             yield Stage(points, ages, shadows, residuals, is_over, errors)
-            following, ages = add_scaled(Z.copy(), relaxation, move), ages + 1
+            following = add_scaled(Z.copy(), relaxation, move)
+            ages = ages + 1
 
         if method is not None:
             following = method.advance(following, following - first)
         if is_tuned:
             changed, factors, balanced = tuner.balance(ages, Z, shadows)
-            following[changed], steps[changed] = balanced, steps[changed] * factors
+            following[changed] = balanced
+            steps[changed] = steps[changed] * factors
             monitor.reset(changed)
             if method is not None:
                 method.reset(changed)
-        Z, free = following, np.flatnonzero(is_over)
+        Z = following
+        free = np.flatnonzero(is_over)
 
         if (rows := free[: queue.size]).size:
-            points[rows], queue = queue[: rows.size], queue[rows.size :]
+            points[rows] = queue[: rows.size]
+            queue = queue[rows.size :]
             X0[rows] = X[points[rows]].reshape(rows.size, -1)
-            Z[rows], steps[rows], ages[rows] = T.lift(X0[rows]), first_step, 0
+            Z[rows] = T.lift(X0[rows])
+            steps[rows] = first_step
+            ages[rows] = 0
             monitor.start(rows, X0[rows])
             tuner.start(rows)
             if method is not None:
@@ -106,11 +119,14 @@ def _keep(holder: object, rows: Array) -> None:
 class _Monitor:
     """Estimates each error as ‖Tz − z‖/σ, with the least secant slope σ of the last windows.
 
+    It keeps the slopes when a step changes, because it samples too seldom to find them again.
     A point goes to the optimality test if that is small, and the residual far smaller still.
     """
 
     def __init__(self, T: BatchIteration, X0: Array, tolerance: Tolerance) -> None:
-        self._T, self._tolerance, self._start = T, tolerance, stacks.norms(T.layout, X0)
+        self._T = T
+        self._tolerance = tolerance
+        self._start = stacks.norms(T.layout, X0)
         self._slopes = np.ones((len(X0), REMEMBERED))
         self._has_anchor = np.zeros(len(X0), bool)
         self._z = self._move = T.lift(X0)
@@ -120,16 +136,20 @@ class _Monitor:
         self._has_anchor[rows] = False
 
     def start(self, rows: Array, X0: Array) -> None:
-        self._start[rows], self._slopes[rows] = stacks.norms(self._T.layout, X0), 1.0
+        self._start[rows] = stacks.norms(self._T.layout, X0)
+        self._slopes[rows] = 1.0
         self.reset(rows)
 
     def judge(
         self, Z: Array, X: Array, move: Array, residuals: Array, steps: Array
     ) -> tuple[Array, Array]:
         """Return the errors of the points that have converged, and tell which points are over."""
-        T, tolerance, extent = self._T, self._tolerance, self._T.norms(Z)
+        T = self._T
+        tolerance = self._tolerance
+        extent = self._T.norms(Z)
         scale = np.maximum(np.maximum(self._start, stacks.norms(T.layout, X)), 1e-300)
-        relative, floor = residuals / scale, tolerance.floor * np.maximum(extent / scale, 1)
+        relative = residuals / scale
+        floor = tolerance.floor * np.maximum(extent / scale, 1)
         distances = T.norms(Z - self._z)
         # At rounding level, a residual that stands still shows no slope.
         has_fallen = residuals <= self._residuals / 2
@@ -139,7 +159,9 @@ class _Monitor:
         shows = is_above_rounding & self._has_anchor & (distances > 0)
         latest = np.minimum(T.norms(move - self._move) / distances, 1)
         self._slopes[shows] = np.column_stack([self._slopes[:, 1:], latest])[shows]
-        self._z, self._move, self._residuals = Z, move.copy(), residuals
+        self._z = Z
+        self._move = move.copy()
+        self._residuals = residuals
 
         # Piecewise linear problems end abruptly, after phases with no slope at all.
         sigma = np.where(relative <= floor, self._slopes[:, -1], self._slopes.min(axis=1))
@@ -160,7 +182,8 @@ class _Tuner:
     """Applies the step rule to each point, at ever longer intervals."""
 
     def __init__(self, T: BatchIteration, Z: Array) -> None:
-        self._T, self._due = T, np.zeros(len(Z), int)
+        self._T = T
+        self._due = np.zeros(len(Z), int)
         self._origin, self._primal, self._dual = np.zeros((3, *Z.shape), Z.dtype)
 
     def start(self, rows: Array) -> None:
@@ -170,7 +193,9 @@ class _Tuner:
         """Return the rows whose steps change, the factors, and their new governing vectors."""
         if not (rows := np.flatnonzero(ages >= self._due)).size:
             return rows, ages[rows], Z[rows]
-        norms, is_new, primal = self._T.norms, self._due[rows] == 0, self._T.lift(X[rows])
+        norms = self._T.norms
+        is_new = self._due[rows] == 0
+        primal = self._T.lift(X[rows])
         self._due[rows] = ages[rows] + np.maximum(_TUNING, _TUNING_SHARE * ages[rows])
         dual = Z[rows] - primal
         self._origin[rows[is_new]] = primal[is_new]
@@ -179,5 +204,6 @@ class _Tuner:
         is_off = ~is_new & (factors != 1)
         factors = factors[is_off]
         dual[is_off] *= factors[:, np.newaxis]
-        self._primal[rows], self._dual[rows] = primal, dual
+        self._primal[rows] = primal
+        self._dual[rows] = dual
         return rows[is_off], factors, primal[is_off] + dual[is_off]

@@ -56,7 +56,9 @@ class _Batch:
     def __init__(self, members: Sum, X0: Any, options: Options) -> None:
         check(indexes(x0=X0) + members.indexes)
         self._X, self._layout = as_stack(X0, members.space, members.is_complex)
-        self._members, self._like, self._options = members, X0, options
+        self._members = members
+        self._like = X0
+        self._options = options
         rtol = default_rtol(self._X.dtype) if options.rtol is None else float(options.rtol)
         checksum = zlib.crc32(self._X.reshape(-1).data, zlib.crc32(repr(self._X.shape).encode()))
         self._origin = Origin("batch", checksum, (rtol, members.checksum))
@@ -74,7 +76,8 @@ class _Batch:
             self._resume(options.restart)
 
     def _resume(self, earlier: Result) -> None:
-        old, new = origin_of(earlier), self._origin
+        old = origin_of(earlier)
+        new = self._origin
         if old is None or old.checksum != new.checksum or earlier.statuses is None:
             raise ValueError("restart must come from a batch with the same x0")
         serves = old.request[0] <= new.request[0] and old.request[1] == new.request[1]
@@ -86,7 +89,8 @@ class _Batch:
 
     def solve(self, show: Callable[[Progress], None]) -> None:
         """Give each point a status, unless the sets turn out not to meet."""
-        self._show, X = show, self._X
+        self._show = show
+        X = self._X
         x = X[0].copy() if len(X) else np.zeros(X.shape[1:], X.dtype)
         self._problem = self._members.problem(x, 1.0, self._layout)
         with contextlib.suppress(SolverError):  # a point's own solve will say what it means
@@ -114,7 +118,8 @@ class _Batch:
         return all(self._solve_point(int(k)) is not Status.INFEASIBLE for k in points)
 
     def _solve_point(self, k: int) -> Status:
-        x, quiet = self._X[k].copy(), {"callback": None, "progress": False, "restart": None}
+        x = self._X[k].copy()
+        quiet = {"callback": None, "progress": False, "restart": None}
         options = replace(self._options, batch=False, strict=False, **quiet)  # type: ignore[arg-type]
         try:
             result = nearest_point(replace(self._problem, x=x), options, x)
@@ -136,7 +141,8 @@ class _Batch:
 
     def _finish(self, points: Array, X: Array, status: Status, method: str) -> None:
         self._X[points] = X.reshape(points.size, *self._layout.shape)
-        self._statuses[points], self._is_open[points] = [status], False
+        self._statuses[points] = [status]
+        self._is_open[points] = False
         self._methods[method] = self._methods.get(method, 0) + points.size
 
     def _record(self, iterations: Array, residuals: Array) -> None:
@@ -158,10 +164,12 @@ class _Batch:
 
     def result(self, unfinished: Status) -> Result:
         """Return the result, in which the points that are still open have this status."""
-        statuses, first = self._statuses, self._failure
+        statuses = self._statuses
+        first = self._failure
         statuses[self._is_open] = [unfinished]
         failed = np.flatnonzero(statuses != Status.CONVERGED)
-        status, message = Status.CONVERGED, self._remark
+        status = Status.CONVERGED
+        message = self._remark
         if failed.size:
             status = unfinished if first is None or self._is_open.any() else first.status
             names = ", ".join(map(str, failed[:_NAMED])) + ", …" * (failed.size > _NAMED)
@@ -175,13 +183,21 @@ class _Batch:
             return self._layout.export(X, self._like)
 
         return Result(
-            exported(self._X), status, max(len(self._history) - 1, 0), self._history,
-            max(self._methods, key=self._methods.__getitem__, default=""), None,
-            error=math.inf if self._is_open.any() else self._error, message=message,
-            displacement=first.displacement if first else None, distances=first.distances if first else None,
-            _origin=self._origin, duals=self._duals and list(map(exported, self._duals)),
-            multipliers=self._multipliers, statuses=statuses,
-        )  # fmt: skip
+            exported(self._X),
+            status,
+            max(len(self._history) - 1, 0),
+            self._history,
+            max(self._methods, key=self._methods.__getitem__, default=""),
+            None,
+            error=math.inf if self._is_open.any() else self._error,
+            message=message,
+            displacement=first.displacement if first else None,
+            distances=first.distances if first else None,
+            _origin=self._origin,
+            duals=self._duals and list(map(exported, self._duals)),
+            multipliers=self._multipliers,
+            statuses=statuses,
+        )
 
 
 def _quietly(stages: Iterator[Stage]) -> Iterator[Stage]:

@@ -56,7 +56,9 @@ def watched(
     sets = constraints_of(problem)
     second = _second_iteration(sets, options, start)
     undecided = (len(sets.terms) > 1 or sets.composed) and not all(C.is_linear for C in sets.terms)
-    least, last, look = math.inf, math.inf, _FIRST_LOOK
+    least = math.inf
+    last = math.inf
+    look = _FIRST_LOOK
     for k, state in enumerate(run):
         budget = 0
         if state.status in (Status.STALLED, Status.UNBOUNDED):
@@ -64,11 +66,14 @@ def watched(
                 options.max_iterations, MAX_ITERATIONS * (state.status is Status.UNBOUNDED)
             )
         elif k == look and undecided and state.status is None:
-            x, look = state.vectors()[1].astype(problem.layout.dtype), 2 * k
+            x = state.vectors()[1].astype(problem.layout.dtype)
+            look = 2 * k
             gap = sum(C.codomain.norm(offset(C, x)) for C in sets.set_valued)
             # Early on, the gap of a problem that has a solution often wanders too.
             is_still = _STILL * last < gap < last / _STILL or (k >= _LATE and gap > least / 4)
-            budget, least, last = 2 * k * is_still, min(least, gap), gap
+            budget = 2 * k * is_still
+            least = min(least, gap)
+            last = gap
         if budget and undecided:
             finding = next((v for v in itertools.islice(second, budget) if v.status), _Finding())
             undecided = finding.status is None
@@ -123,7 +128,10 @@ def _least_violation(sets: Problem, tolerance: Tolerance, start: Start) -> Itera
             yield _Finding()
             continue
         x = state.vectors()[1].astype(layout.dtype)
-        g, size, squares, scales = np.zeros_like(double(x)), np.zeros(x.shape), 0.0, []
+        g = np.zeros_like(double(x))
+        size = np.zeros(x.shape)
+        squares = 0.0
+        scales = []
         for C in sets.set_valued:
             Y = C.codomain
             v = offset(C, x)
@@ -159,7 +167,7 @@ class _CycleRule:
     def reset(self) -> None:
         """It keeps nothing."""
 
-    def judge(self, at: Evaluation, is_exact: bool) -> Status | None:
+    def judge(self, at: Evaluation, inner_solves_were_exact: bool) -> Status | None:
         tolerance = self._tolerance
         path = at.T.gap(at)
         scale = tolerance.scale(at.T.layout.norm(at.z[0]))

@@ -32,7 +32,8 @@ ESTIMATED = (
 
 def explanation(result: Result, problem: Problem, options: Options, verdict: Verdict | None) -> str:
     """Return the message of a run that has not converged, with the verdict on its last iterate."""
-    method, iterations = result.method, f"{result.iterations} iterations"
+    method = result.method
+    iterations = f"{result.iterations} iterations"
     if result.status is Status.STOPPED:
         return f"the callback stopped {method} after {iterations}"
     if result.status is Status.INTERRUPTED:
@@ -118,7 +119,8 @@ def with_gaps(result: Result, problem: Problem, displacement: Array | None, star
     """Add the message and the evidence of an infeasible problem."""
     moves, distances = _offsets(problem, result.x, start)
     farthest = int(np.argmax(np.nan_to_num(distances, nan=-1.0)))
-    label, distance = problem.terms[farthest].label, distances[farthest]
+    label = problem.terms[farthest].label
+    distance = distances[farthest]
     message = (
         result.message
         or f"{label or 'it'} is empty, since its rows contradict each other; check their bounds"

@@ -37,11 +37,14 @@ _FREE_POWER, _LEAST_FREE = 4 / 7, 1e-6
 
 def watched(run: OuterRun, problem: Problem, balanced: Layout, start: Start) -> OuterRun:
     """Pass a run through, and end it as unbounded if x runs off along a ray of descent."""
-    look, path, second = _FIRST_LOOK, list[Array](), None
+    look = _FIRST_LOOK
+    path = list[Array]()
+    second = None
     undecided = not (problem.weight or all(term.is_set for term in problem.terms))
     for k, state in enumerate(run):
         if undecided and (k == look or state.status is Status.STALLED):
-            look, path = 2 * k, [*path[-2:], double(state.vectors()[1]) - problem.x]
+            look = 2 * k
+            path = [*path[-2:], double(state.vectors()[1]) - problem.x]
             lengths = list(map(balanced.norm, path))
             runs_off = len(path) > 2 and all(b > _GROWTH * a for a, b in pairwise(lengths))
             stalled = state.status is Status.STALLED
@@ -63,7 +66,8 @@ def _search(
     problem: Problem, balanced: Layout, path: list[Array], start: Start
 ) -> Iterator[bool | None]:
     """Yield None until it is known whether there is a ray: the path's own, or the steepest."""
-    noise, d = problem.tolerance(None).noise, path[-1] - path[-2]
+    noise = problem.tolerance(None).noise
+    d = path[-1] - path[-2]
     far = balanced.norm(path[-1]) / noise
     descends = partial(_descends, problem, balanced, noise, far)
     if descends(d):
@@ -81,7 +85,8 @@ def _search(
 
 def _descends(problem: Problem, balanced: Layout, noise: float, far: float, d: Array) -> bool:
     """Tell whether, far out along d, all sets hold and the other terms still push outwards."""
-    share, length = min(noise**_FREE_POWER, _LEAST_FREE), balanced.norm(d)
+    share = min(noise**_FREE_POWER, _LEAST_FREE)
+    length = balanced.norm(d)
     d = double(d) / (length or 1.0)
     if balanced.weights is not None:  # what is left of the entries that settle
         d[np.abs(d) * np.sqrt(balanced.weights).reshape(d.shape) < share / SLACK] = 0

@@ -73,7 +73,8 @@ class Momentum(Plain):
 
     def reset(self) -> None:
         self._last: Array | None = None
-        self._t, self._least = 1.0, math.inf
+        self._t = 1.0
+        self._least = math.inf
 
     def retreat(self, at: Evaluation) -> Array | None:
         if at.residual <= _DIVERGED * self._least:
@@ -83,14 +84,16 @@ class Momentum(Plain):
         return z
 
     def advance(self, at: Evaluation, relaxation: float) -> Array:
-        last, self._last = self._last, at.relaxed(relaxation)
+        last = self._last
+        self._last = at.relaxed(relaxation)
         self._least = min(self._least, at.residual)
         if last is None:
             return self._last
         z = self._last - last
         if at.T.governing.inner(z, at.move) < 0:
             self._t = 1.0
-        before, self._t = self._t, (1 + math.sqrt(1 + 4 * self._t**2)) / 2
+        before = self._t
+        self._t = (1 + math.sqrt(1 + 4 * self._t**2)) / 2
         z *= (before - 1) / self._t
         z += self._last
         return z
@@ -103,9 +106,14 @@ class InTurn(Plain):
     """
 
     def __init__(self, first: Plain, second: Plain) -> None:
-        self._running, self._waiting, self._calls = first, second, 0
-        self._start, self._first, self._least = 0, math.inf, math.inf
-        self._share, self._other_rate = _LONGEST, math.inf
+        self._running = first
+        self._waiting = second
+        self._calls = 0
+        self._start = 0
+        self._first = math.inf
+        self._least = math.inf
+        self._share = _LONGEST
+        self._other_rate = math.inf
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -123,9 +131,12 @@ class InTurn(Plain):
     def advance(self, at: Evaluation, relaxation: float) -> Array:
         if self._first == math.inf:
             self._first = self._least = at.residual
-        self._least, length = min(self._least, at.residual), self._calls - self._start
+        self._least = min(self._least, at.residual)
+        length = self._calls - self._start
         if at.residual <= _DECAY * self._first:
-            self._start, self._first, self._share = self._calls, at.residual, _LONGEST
+            self._start = self._calls
+            self._first = at.residual
+            self._share = _LONGEST
             self._running.restart()
         elif length >= max(_SHORTEST, self._share * self._calls):
             rate = math.log(self._first / self._least) / length
@@ -140,8 +151,11 @@ class Paused(Plain):
     """Runs a costly method, but pauses it until a given iteration if it is not fast at first."""
 
     def __init__(self, method: Plain, until: int) -> None:
-        self._running, self._method, self._until = method, method, until
-        self._calls, self._before = 0, math.inf
+        self._running = method
+        self._method = method
+        self._until = until
+        self._calls = 0
+        self._before = math.inf
 
     @property
     def name(self) -> str:  # type: ignore[override]

@@ -46,14 +46,19 @@ class Anderson(Plain):
     def reset(self) -> None:
         self._last: tuple[Array, Array, float] | None = None
         self._jump: tuple[Array, float] | None = None
-        self._stored, self._radius, self._least = 0, math.nan, math.inf
+        self._stored = 0
+        self._radius = math.nan
+        self._least = math.inf
 
     def retreat(self, at: Evaluation) -> Array | None:
         if self._jump is None or self._last is None:
             return None
-        (jump, length), (plain, _, before), self._jump = self._jump, self._last, None
+        (jump, length) = self._jump
+        (plain, _, before) = self._last
+        self._jump = None
         if at.residual > FAILED * self._least:
-            self._radius, self._stored = max(length / CHANGE, before), 0
+            self._radius = max(length / CHANGE, before)
+            self._stored = 0
             return plain
         if at.residual > PAID * before and self._layout.inner(jump, at.move) < 0:
             self._radius = max(length / CHANGE, before)
@@ -62,13 +67,17 @@ class Anderson(Plain):
         return None
 
     def advance(self, at: Evaluation, relaxation: float) -> Array:
-        layout, plain, move = self._layout, at.relaxed(relaxation), at.move
-        last, self._last = self._last, (plain, move, at.residual)
+        layout = self._layout
+        plain = at.relaxed(relaxation)
+        move = at.move
+        last = self._last
+        self._last = (plain, move, at.residual)
         self._least = min(self._least, at.residual)
         if last is None:
             self._radius = FIRST_RADIUS * at.residual
             return plain
-        slot, self._stored = self._stored % self._memory, self._stored + 1
+        slot = self._stored % self._memory
+        self._stored = self._stored + 1
         k = min(self._stored, self._memory)
         np.subtract(move, last[1], out=self._moves[slot])
         np.subtract(plain, last[0], out=self._images[slot])

@@ -20,6 +20,8 @@ _FALL, _WINDOW, _WINDOW_SHARE, REMEMBERED = 10, 20, 0.25, 4
 _PLATEAU, _PROGRESS = 100, 0.99
 # A residual this many times the least possible is more than rounding error.
 ABOVE_ROUNDING = 100
+# A gap between a scheme's points adds up the rounding errors of about this many residuals.
+_GAP_MARGIN = 4
 
 
 class _Sample(NamedTuple):
@@ -31,7 +33,7 @@ class Monitor:
     """Estimates the error of an iterate as ‖Tz − z‖/σ.
 
     Between two iterates, ‖Δ(Tz − z)‖/‖Δz‖ is a secant slope of T − Id. σ is the least of those over
-    past windows and over the last step, which shows a residual that has just come to stand still.
+    past windows and, near the end, over the last step, which shows a residual that stands still.
     If T works in another metric than the `user`'s, a move counts in whichever makes it longer.
     """
 
@@ -53,9 +55,9 @@ class Monitor:
         """Forget the past, because T has changed."""
         self._slopes.clear()
         self._anchor: _Sample | None = None  # the start of the window
-        self._passed: _Sample | None = None  # the last iterate, if it met the tolerance
-        self._calls = self._due = self._improved = 0
-        self._alarm = self._best = self.error = math.inf
+        self._last_met: _Sample | None = None  # the last iterate, if it met the tolerance
+        self._calls = self._window_end = self._improved = 0
+        self._next_check_residual = self._best = self.error = math.inf
 
     @property
     def sigma(self) -> float:
@@ -65,7 +67,7 @@ class Monitor:
     @property
     def is_near(self) -> bool:
         """Whether the next iterate may be the last."""
-        return self._passed is not None
+        return self._last_met is not None
 
     def observe(self, slope: float) -> None:
         """Take a bound on σ from elsewhere."""
@@ -75,12 +77,16 @@ class Monitor:
     def judge(self, at: Evaluation, stuck: bool | None = None) -> Status | None:
         """Return a status if the iteration should end. A Krylov method says if it is `stuck`."""
         self._calls += 1
-        passed = self._passed
-        self._passed = None
+        previous = self._last_met
+        self._last_met = None
         if at.residual < _PROGRESS * self._best:
             self._best = at.residual
             self._improved = self._calls
-        if at.residual > self._alarm and self._calls < self._due and stuck is None:
+        if (
+            at.residual > self._next_check_residual
+            and self._calls < self._window_end
+            and stuck is None
+        ):
             return None
 
         tolerance = self.tolerance
@@ -93,23 +99,23 @@ class Monitor:
         is_above_rounding = max(relative, gap) > ABOVE_ROUNDING * floor
         latest = min(self._window_slope(now, is_above_rounding), 1.0)
         if is_above_rounding:
-            latest = min(latest, self._secant(now, passed))
+            latest = min(latest, self._secant(now, previous))
         sigma = min(self.sigma, latest)
         self.error = tolerance.error(relative, sigma)
 
         assert self._anchor is not None
         target = max(min(tolerance.small, tolerance.aim * sigma), floor)
-        self._alarm = max(self._anchor.at.residual / _FALL, target * self.scale)
+        self._next_check_residual = max(self._anchor.at.residual / _FALL, target * self.scale)
         if tolerance.aim == 0:  # the run is to go on to its limit
-            self._alarm = -1.0
+            self._next_check_residual = -1.0
             return None
-        is_level = self._calls - self._improved >= _PLATEAU
-        self.is_stalled = relative <= floor or (is_level and not is_above_rounding) or bool(stuck)
-        agree = gap <= max(tolerance.small, 4 * floor)
+        is_plateau = self._calls - self._improved >= _PLATEAU
+        self.is_stalled = relative <= floor or (is_plateau and not is_above_rounding) or bool(stuck)
+        agree = gap <= max(tolerance.small, _GAP_MARGIN * floor)
         if agree and self._slopes and tolerance.met(relative, sigma):
-            self._passed = now
-            return Status.CONVERGED if passed or self.is_stalled or stuck is not None else None
-        if not (self.is_stalled or (is_level and relative <= tolerance.aim)):
+            self._last_met = now
+            return Status.CONVERGED if previous or self.is_stalled or stuck is not None else None
+        if not (self.is_stalled or (is_plateau and relative <= tolerance.aim)):
             return None
         if not agree:
             self.error = max(self.error, 1.0)
@@ -144,9 +150,9 @@ class Monitor:
         # At rounding level, a residual that stands still shows no slope.
         shows = is_above_rounding or residual <= before / 2
         slope = self._secant(now, self._anchor) if shows else math.inf
-        if residual <= before / _FALL or self._calls >= self._due:
+        if residual <= before / _FALL or self._calls >= self._window_end:
             if slope < math.inf:
                 self._slopes.append(slope)
             self._anchor = now
-            self._due = self._calls + int(max(_WINDOW, _WINDOW_SHARE * self._calls))
+            self._window_end = self._calls + int(max(_WINDOW, _WINDOW_SHARE * self._calls))
         return slope

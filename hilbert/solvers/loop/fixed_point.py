@@ -25,7 +25,7 @@ class StoppingRule(Protocol):
     def verdict(self) -> Verdict | None:
         """What the optimality test said of the last iterate, if it was tested."""
 
-    def judge(self, at: Evaluation, is_exact: bool) -> Status | None:
+    def judge(self, at: Evaluation, inner_solves_were_exact: bool) -> Status | None:
         """Return a status if the iteration should end, which needs exact inner solves."""
 
     def reset(self) -> None:

@@ -45,8 +45,11 @@ class Evaluator:
         self.refutes = not (error or self.was_exact) and relative > _STRICTER * self._relative
         self._idle += 1
         if self.refutes or (self._idle > _PATIENCE and not self._is_affine):
-            self._share, self._idle = self._share / _STRICTER, 0
+            self._share = self._share / _STRICTER
+            self._idle = 0
         elif relative <= self._least / 2:
-            self._least, self._idle = relative, 0
-        self._relative, self.was_exact = relative, not error
+            self._least = relative
+            self._idle = 0
+        self._relative = relative
+        self.was_exact = not error
         return at

@@ -60,7 +60,10 @@ class StepTuner:
         self._largest = min(largest, _STEP_RANGE)
         self._anchor: tuple[Array, Array] | None = None
         self._origin: Array | None = None
-        self._calls, self._due, self._changes, self._rescues = 0, 2, 0, 0
+        self._calls = 0
+        self._due = 2
+        self._changes = 0
+        self._rescues = 0
 
     def balance(self, at: Evaluation) -> Change | None:
         """Change the step, and T's weights, if the two parts are out of balance."""
@@ -68,12 +71,15 @@ class StepTuner:
         if self._calls < self._due or self._changes >= _MOST_CHANGES:
             return None
         self._due = self._calls + int(max(_WINDOW, at.T.change_cost, _WINDOW_SHARE * self._calls))
-        (primal, dual), norm = at.T.parts(at), at.T.governing.norm
-        anchor, self._anchor = self._anchor, (primal, dual)
+        (primal, dual) = at.T.parts(at)
+        norm = at.T.governing.norm
+        anchor = self._anchor
+        self._anchor = (primal, dual)
         if anchor is None or self._origin is None:
             self._origin = primal
             return None
-        primal_move, dual_move = primal - anchor[0], dual - anchor[1]
+        primal_move = primal - anchor[0]
+        dual_move = dual - anchor[1]
         lengths = norm(primal_move), norm(dual_move)
         if max(lengths) <= _LARGEST_CHANGE * epsilon(at.z.dtype) * norm(at.z):
             return None
@@ -88,7 +94,8 @@ class StepTuner:
         If forces are left that move nothing, the step grows, as long as the point stays visible
         beside the dual part. Otherwise a dual part that outweighs the point shrinks.
         """
-        (primal, dual), norm = at.T.parts(at), at.T.governing.norm
+        (primal, dual) = at.T.parts(at)
+        norm = at.T.governing.norm
         self._rescues += 1
         weight = norm(dual) / max(norm(primal), 1e-300)
         factor = 1 / weight if weight > _IMBALANCE else 1.0
@@ -105,5 +112,6 @@ class StepTuner:
         if step == at.step and T is at.T:
             return None
         dual = dual * (step / at.step)
-        self._anchor, self._changes = (primal, dual), self._changes + 1
+        self._anchor = (primal, dual)
+        self._changes = self._changes + 1
         return T, T.joined(primal, dual), step

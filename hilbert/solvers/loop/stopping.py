@@ -30,11 +30,11 @@ class ByEstimate:
         """Forget the past, because T has changed."""
         self._monitor.reset()
 
-    def judge(self, at: Evaluation, is_exact: bool) -> Status | None:
+    def judge(self, at: Evaluation, inner_solves_were_exact: bool) -> Status | None:
         """Return a status if the iteration should end."""
         status = self._monitor.judge(at)
         self.is_near = self._monitor.is_near or status is not None
-        return status if is_exact else None
+        return status if inner_solves_were_exact else None
 
 
 class Stopping:
@@ -69,7 +69,7 @@ class Stopping:
         self.monitor.reset()
         self._refused_residual = math.inf
 
-    def judge(self, at: Evaluation, is_exact: bool) -> Status | None:
+    def judge(self, at: Evaluation, inner_solves_were_exact: bool) -> Status | None:
         """Return a status if the iteration should end. Only an exact evaluation is tested."""
         monitor = self.monitor
         self._calls += 1
@@ -78,7 +78,7 @@ class Stopping:
         self.is_near = monitor.is_near
         if not self._is_due(at, is_settled):
             return None
-        if not is_exact:
+        if not inner_solves_were_exact:
             self.is_near = True
             return None
         evidence = Evidence(

@@ -170,7 +170,7 @@ class MethodOfMultipliers:
             self.work += _PRODUCT_WORK
             return hessian.apply(d)
 
-        if hessian.is_exact:
+        if hessian.is_factored_whole:
             return hessian.solver.refine(apply, -at.F, _WITH_FACTOR)
         rtol = _WITH_FACTOR if form.is_stored and hessian.solver.has_factor else _FORCING
         return hessian.solver.iterate(apply, -at.F, rtol, is_symmetric)

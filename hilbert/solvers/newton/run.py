@@ -18,9 +18,12 @@ from ..optimality.test import OptimalityTest
 from ..optimality.verdict import Evidence
 from .multipliers import MethodOfMultipliers
 
-# The run ends after this many subproblems that leave more than this share of the residual; after
-# fewer, if the residual is below this power of the rounding error.
-_PATIENCE, _PROGRESS, _SETTLED, _ROUNDING = 15, 0.9, 6, 0.7
+# A subproblem is idle if it leaves more than this share of the least residual so far.
+_PROGRESS = 0.9
+# The run ends after this many idle ones in a row, or after the second number at rounding level.
+_MOST_IDLE, _MOST_IDLE_AT_ROUNDING = 15, 6
+# A residual below this power of the rounding error is at rounding level.
+_ROUNDING_POWER = 0.7
 # Above rounding level, the test is tried from this relative residual on, and again each time that
 # has fallen by this factor.
 _FIRST_TEST, _FALL = 1e-7, 30
@@ -63,6 +66,7 @@ def _iterates(
     least = math.inf
     due = _FIRST_TEST
     idle = 0
+    error = math.inf
     for x, u, ends_subproblem, drift in method.iterates(first.x, step * first.v):
         image = form.apply(x)
         y = form.resolve(image + u, own_steps)
@@ -80,7 +84,7 @@ def _iterates(
             idle = 0 if residual < _PROGRESS * least else idle + 1
             least = min(least, residual)
             size = max(_norm(x), _norm(u))
-            is_noise = residual <= test.tolerance.noise**_ROUNDING * size
+            is_noise = residual <= test.tolerance.noise**_ROUNDING_POWER * size
             work = done + int(method.work)
             if is_noise:
                 method.release()
@@ -93,8 +97,10 @@ def _iterates(
                     state.status = Status.CONVERGED
                     yield state.with_verdict(verdict)
                     return
-            if idle >= (_SETTLED if is_noise else _PATIENCE):
+                error = verdict.error
+            if idle >= (_MOST_IDLE_AT_ROUNDING if is_noise else _MOST_IDLE):
                 return
+        state.error = error
         yield state
 
 

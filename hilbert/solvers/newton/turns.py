@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -43,17 +43,25 @@ def in_turns_with_newton(run: OuterRun) -> OuterRun:
         test = state.source.test
         if test is not None and (stalled or (k >= look and state.status is None)):
             look = _GROWTH * k
-            limit = MAX_ITERATIONS / _ALLOWANCE if stalled else min(_left(residuals), k / _SPENT)
-            if (work := predicted_work(test, limit)) <= limit:
-                if newton is None or newton.is_over or stalled:
-                    newton = NewtonRun(test, state, k)
+            limit = (
+                MAX_ITERATIONS / _ALLOWANCE
+                if stalled
+                else min(_remaining_iterations(residuals), k / _SPENT)
+            )
+            work = math.inf
+            with _failing_quietly():
+                if (predicted := _predicted_work(test, limit)) <= limit:
+                    if newton is None or newton.is_over or stalled:
+                        newton = NewtonRun(test, state, k)
+                    work = predicted
+            if newton is not None and work < math.inf:
                 if (yield from _turn(newton, max(_ALLOWANCE * work, 2 * k))):
                     return
                 look = 2 * k
         yield state
 
 
-def _left(residuals: list[float]) -> float:
+def _remaining_iterations(residuals: list[float]) -> float:
     """Predict the iterations for `_GAIN` from the rate in the second half of the run."""
     half = len(residuals) // 2
     before = min(residuals[half // 2 : half])
@@ -61,7 +69,7 @@ def _left(residuals: list[float]) -> float:
     return half * math.log(_GAIN) / math.log(before / now) if 0 < now < before else math.inf
 
 
-def predicted_work(test: OptimalityTest, limit: float) -> float:
+def _predicted_work(test: OptimalityTest, limit: float) -> float:
     """Return the work of Newton's method. The standard form is made only if that may pay."""
     problem = in_pieces(test.lowering.origin)
     stored = not problem.forward and all(map(may_be_stored, problem.terms))
@@ -85,6 +93,13 @@ def _turn(newton: NewtonRun, budget: float) -> Generator[Iterate, None, bool]:
 
 
 def _next(newton: NewtonRun) -> Iterate | None:
-    with np.errstate(all="ignore"), contextlib.suppress(*RESOLVENT_FAULTS, MemoryError):
+    with _failing_quietly():
         return next(newton.iterates, None)
     return None
+
+
+@contextlib.contextmanager
+def _failing_quietly() -> Iterator[None]:
+    """Let a failure of Newton's method only end its turn."""
+    with np.errstate(all="ignore"), contextlib.suppress(*RESOLVENT_FAULTS, MemoryError):
+        yield

@@ -28,11 +28,11 @@ ROUNDINGS = 8
 # The scaled duals may be this many times as large as x, and a resolvent's step this many times the
 # balanced one.
 _LONGEST = 1e4
-# A user's keeps the step that it was called with, for which it may hold a factor, if that is within
-# this power of the rounding error of the best: 90 times in double precision, and 7 in single.
+# A user's resolvent may hold a factor for the step that it was called with. It keeps that step if
+# that is within this power of the rounding error of the best: 90 times in double precision.
 _LATITUDE_POWER = -1 / 8
-# A residual of this share of a term's force could be that whole force, along a few directions.
-_RIVAL = 1e-2
+# A term is resolved if the stationarity residual is below this share of its dual.
+_RESOLVED = 1e-2
 
 
 class Point(NamedTuple):
@@ -58,6 +58,12 @@ class Conditions:
     No entry of x counts as smaller than `typical`. The step is the one at which the duals are
     about as large as x, whichever step the iteration had.
 
+    With moduli taken entry by entry, the sizes are:
+
+        x_sizes = |x| + typical,  image_sizes = |L|·x_sizes
+        primal_scale = max(image_sizes, typical)
+        stationarity_scale = step·(|c| + |G′|·x_sizes + |L|ᵀ(|v| + the change of v over x_sizes))
+
     For a batch of projections, each array has a leading axis, and G acts on x − `origin`.
     """
 
@@ -73,25 +79,25 @@ class Conditions:
         self.block_noise = [block.noise() for block in form.blocks]
         self._functions = [block for block in form.blocks if not block.B.is_set]
         if form.G.is_zero and not self._functions:  # for sets alone, the dual 0 always serves
-            candidate = candidate._replace(v=0 * candidate.v)
+            candidate = candidate._replace(y=form.apply(candidate.x), v=0 * candidate.v)
         self.candidate = candidate
         self.x_sizes = np.abs(candidate.x) + typical + (0 if origin is None else np.abs(origin))
         # A row of zeros holds only the constants inside its resolvent, so it counts as typical.
         self.image_sizes = form.spread(self.x_sizes)
         np.copyto(self.image_sizes, typical, where=self.image_sizes == 0)
         # A resolvent may pass the rounding errors of its longer rows on to the shorter.
-        self.row_sizes = np.maximum(self.image_sizes, typical)
+        self.primal_scale = np.maximum(self.image_sizes, typical)
 
         objective = form.G.sizes(candidate.x, self.x_sizes)
         if self._functions:
             self._changes = self._changes_of_duals()
             objective += form.gathered(np.abs(candidate.v) + self._changes, self._functions)
         sets = [block for block in form.blocks if block.B.is_set]
-        forces = objective + form.gathered(np.abs(candidate.v), sets)
-        acts = objective > 0
-        self.step = self._step_for(self.x_sizes, forces * acts, forces)
-        # Where only sets act, all the duals may be 0, so they are compared with typical ones.
-        self.column_sizes = self.step * forces + self.x_sizes * ~acts
+        summands = objective + form.gathered(np.abs(candidate.v), sets)
+        has_objective = objective > 0
+        self.step = self._balanced_step(self.x_sizes, summands * has_objective, summands)
+        # In an entry that only sets involve, all the duals may be 0, so typical ones stand in.
+        self.stationarity_scale = self.step * summands + self.x_sizes * ~has_objective
         self._objective = self.step * objective
         # ρ is `step` over the step of each row's resolvent, in the scaled units.
         self.penalty: Array = np.ones(1)
@@ -113,22 +119,22 @@ class Conditions:
             step = block.scaled_step(own)
             y = points[span]
             w = y + step * duals[span]
-            change = epsilon(block.layout.dtype) * self.row_sizes[span]
+            change = epsilon(block.layout.dtype) * self.primal_scale[span]
             for probe in block.layout.rng().uniform(-1, 1, (PROBES, y.size)):
-                push = probe * self.row_sizes[span]
+                push = probe * self.primal_scale[span]
                 with contextlib.suppress(*RESOLVENT_FAULTS):
                     change = change + np.abs(push - (block.resolve(w + push, own) - y))
             changes[span] = change / step
         return changes
 
-    def _step_for(self, sizes: Array, forces: Array, duals: Array) -> Array:
-        """Return the step at which the forces that are not 0 are typically as large as `sizes`.
+    def _balanced_step(self, sizes: Array, gradients: Array, duals: Array) -> Array:
+        """Return the geometric mean of sizes/gradients, where the latter are not 0.
 
-        It is cut short if the duals would then swamp x. Its shape combines with the points.
+        It is cut short where step·duals would be so large that x is lost in its rounding errors.
         """
-        acts = forces > 0
-        logs = np.log(np.divide(sizes, forces, out=np.ones(sizes.shape), where=acts))
-        sums = np.array([part.sum(-1, keepdims=True) for part in (logs, acts, sizes, duals)])
+        known = gradients > 0
+        logs = np.log(np.divide(sizes, gradients, out=np.ones(sizes.shape), where=known))
+        sums = np.array([part.sum(-1, keepdims=True) for part in (logs, known, sizes, duals)])
         total, count, size, dual = self.form.layout.total(sums)
         longest = np.divide(_LONGEST * size, dual, out=np.full(size.shape, np.inf), where=dual > 0)
         return np.minimum(np.exp(total / np.maximum(count, 1)), longest)
@@ -143,7 +149,7 @@ class Conditions:
                 continue
             span = block.span
             duals = np.abs(self.candidate.v[span])
-            best = self._step_for(self.row_sizes[span], self._changes[span], duals)
+            best = self._balanced_step(self.primal_scale[span], self._changes[span], duals)
             best = best.clip(self.step, _LONGEST * self.step)
             used = self.candidate.steps[i]
             ratio = best / block.scaled_step(used)
@@ -158,16 +164,21 @@ class Conditions:
         self.penalty = self.penalty * np.ones(self.form.rows)
         self.penalty[block.span] = self.step / block.scaled_step(own_step)
 
+    @property
+    def _scaled_duals(self) -> Array:
+        """The candidate's w − y."""
+        return self.step / self.penalty * self.candidate.v
+
     def first(self) -> Point:
         """Evaluate F at the candidate."""
-        x, y, v, used = self.candidate
+        x, y, _, used = self.candidate
         if self._origin is not None:  # a projector has no step, so its pair still gives y = J(w)
-            return self.at(x, y + self.step * v, y)
+            return self.at(x, y + self._scaled_duals, y)
         with contextlib.suppress(*RESOLVENT_FAULTS):
-            return self.at(x, y + self.step / self.penalty * v)
+            return self.at(x, y + self._scaled_duals)
         for i, step in enumerate(used):  # a user's resolvent may take only the steps that it had
             self._set_step(i, step)
-        return self.at(x, y + self.step / self.penalty * v)
+        return self.at(x, y + self._scaled_duals)
 
     def at(self, x: Array, w: Array, y: Array | None = None) -> Point:
         """Evaluate F."""
@@ -182,16 +193,15 @@ class Conditions:
 
         J(t·v) = 0 at step t if they do. Only a tiny t tells 0 from a small x beside large duals.
         """
-        scaled_duals = self.step / self.penalty * self.candidate.v
         for block, step, noise in zip(
             self.form.blocks, self.own_steps, self.block_noise, strict=True
         ):
             if not block.B.is_set:
                 t = noise**2
                 try:
-                    y = block.resolve(t * scaled_duals[block.span], t * step)
+                    y = block.resolve(t * self._scaled_duals[block.span], t * step)
                 except RESOLVENT_FAULTS:
-                    continue
+                    return False
                 if block.layout.largest(np.abs(y) / self.image_sizes[block.span]) > allowed * t:
                     return False
         return True
@@ -206,15 +216,15 @@ class Conditions:
         """The typical rounding errors in the two parts of F."""
         form = self.form
         pairs = zip(form.blocks, self.block_noise, strict=True)
-        rows = form.joined([np.full(block.root.size, noise) for block, noise in pairs])
-        return Parts(form.G.noise * self.column_sizes, rows * self.row_sizes)
+        rows = form.joined([np.full(block.size, noise) for block, noise in pairs])
+        return Parts(form.G.noise * self.stationarity_scale, rows * self.primal_scale)
 
     @cached_property
     def rounding(self) -> Parts:
         """Bounds on the rounding errors in the two parts of F."""
         columns, rows = self.noise
-        scaled_duals = self.step / self.penalty * np.abs(self.candidate.v)
-        rows = rows * (1 + scaled_duals / self.row_sizes)  # a resolvent rounds w, not only y
+        # A resolvent rounds w, and not only y.
+        rows = rows * (1 + np.abs(self._scaled_duals) / self.primal_scale)
         columns = columns + self.form.gathered(self.penalty * rows)
         return Parts(ROUNDINGS * columns, ROUNDINGS * rows)
 
@@ -227,19 +237,23 @@ class Conditions:
         inner = self.form.layout.coordinates.inner
         sizes = self.x_sizes * (self._objective > 0)
         noise = max([self.form.G.noise, *self.block_noise])
-        return noise * inner(self.column_sizes, sizes) / (inner(self._objective, sizes) or 1.0)
+        return (
+            noise * inner(self.stationarity_scale, sizes) / (inner(self._objective, sizes) or 1.0)
+        )
 
-    def hides_a_term(self, point: Point) -> bool:
-        """Tell whether the stationarity residual rivals all that some term adds to it."""
-        form = self.form
-        norm = form.layout.coordinates.norm
+    def resolves_every_term(self, point: Point) -> bool:
+        """Tell whether the stationarity residual is small beside the dual of even the weakest term.
+
+        A residual as large as that dual could mean that the term has had no effect yet.
+        """
+        norm = self.form.layout.coordinates.norm
         residual = norm(np.maximum(np.abs(point.stationarity) - self.rounding.stationarity, 0))
         u = self.penalty * (point.w - point.y)
-        forces = [norm(u[block.span]) for block in self._functions]
-        return any(0 < _RIVAL * force < residual for force in forces)
+        duals = [norm(u[block.span]) for block in self._functions]
+        return all(dual == 0 or residual <= _RESOLVED * dual for dual in duals)
 
     def is_linear(self, corrected: Point, predicted: Array) -> bool:
-        """Tell whether F at a corrected point is what the linearisation predicted, up to rounding."""
+        """Tell whether F at a corrected point is as the linearisation predicted, up to rounding."""
         columns = self.form.columns
         defect = corrected._replace(
             stationarity=corrected.stationarity - predicted[:columns],
@@ -254,8 +268,8 @@ class Conditions:
         """
         columns, rows = self.rounding
         return Parts(
-            np.maximum(np.abs(point.stationarity) - columns, 0) / self.column_sizes,
-            np.maximum(np.abs(point.primal) - rows, 0) / self.row_sizes,
+            np.maximum(np.abs(point.stationarity) - columns, 0) / self.stationarity_scale,
+            np.maximum(np.abs(point.primal) - rows, 0) / self.primal_scale,
         )
 
     def backward_error(self, point: Point) -> float:

@@ -27,7 +27,7 @@ PROXIMAL = WIDEST_RANGE**-0.5
 _RANK_MARGIN = 30
 # Refinement ends after this many steps, or when this share of the residual is left.
 _MOST_REFINEMENTS, _ENOUGH = 4, 1e-6
-# Where F′ is below σ, GMRES goes on until the force is this share of the rounding errors.
+# Where F′ is below σ, GMRES goes on until the residual is this share of the rounding errors.
 _RESOLVED = 1e-3
 
 
@@ -37,9 +37,10 @@ class Correction(NamedTuple):
     dx: Array
     dw: Array
     residual: Array  # F + F′d
-    left: Array  # the part of that along which F′ is singular, as far as the solve can tell
+    singular_residual: Array  # the part of that along which F′ is singular
     noise: Callable[[], Array]  # how far typical rounding errors in F move x
-    is_complete: bool = True  # False if a Krylov method ran out of products first
+    # Whether the solve has resolved even the smallest curvatures, so that dx is the whole error.
+    is_reliable: bool = True
 
 
 def _right_side(jacobian: Jacobian) -> Array:
@@ -55,12 +56,12 @@ def _rounding_errors(jacobian: Jacobian) -> Array:
     rng = form.layout.rng()
     rows = conditions.noise.primal * rng.standard_normal(form.rows)
     # An error in y = J(w), which also comes from rounding w, enters both parts of F.
-    of_w = (rows * np.abs(point.w) / conditions.row_sizes).astype(form.row_dtype)
+    of_w = (rows * np.abs(point.w) / conditions.primal_scale).astype(form.row_dtype)
     of_y = rows + form.blockwise(jacobian.D, of_w)
     for block in form.blocks:
         if block.bounds is not None:
             of_y[block.span] = 0
-    of_G = form.G.rounding_errors(point.x, conditions.column_sizes / jacobian.step)
+    of_G = form.G.rounding_errors(point.x, conditions.stationarity_scale / jacobian.step)
     columns = jacobian.step * of_G + form.adjoint(conditions.penalty * of_y)
     return np.concatenate([columns, np.where(of_y == 0, rows, of_y)]).astype(form.row_dtype)
 
@@ -69,8 +70,9 @@ def by_dense_matrix(jacobian: Jacobian) -> Correction:
     """Solve by a rank-revealing QR, with each row and each column divided by its size."""
     conditions = jacobian.conditions
     dtype = jacobian.form.row_dtype
-    weights = 1 / np.concatenate([conditions.column_sizes, conditions.image_sizes])
-    sizes = np.concatenate([conditions.x_sizes, conditions.row_sizes])
+    # A short row must not look singular, so it is divided by its own size and not the typical.
+    weights = 1 / np.concatenate([conditions.stationarity_scale, conditions.image_sizes])
+    sizes = np.concatenate([conditions.x_sizes, conditions.primal_scale])
     parts = 2 if dtype.kind == "c" else 1
     A = jacobian.matrix() * np.repeat(sizes, parts) * np.repeat(weights, parts)[:, np.newaxis]
     sides = _right_side(jacobian), _rounding_errors(jacobian)
@@ -100,9 +102,8 @@ class Preconditioner:
         self._E = [E for E, _ in pairs]
         self._W = [W.scaled(penalty[b.span]) for (_, W), b in zip(pairs, form.blocks, strict=True)]
         hessian.update(jacobian.step, jacobian.curvature, PROXIMAL, self._W)
-        # Whether F′ differs from what was factored by terms of low rank at most, or not at all.
-        self.is_complete = hessian.is_exact and not any(J.free for J in jacobian.D)
-        self.is_exact = self.is_complete and not any(J.low_rank for J in jacobian.D)
+        self.lacks_only_low_rank = hessian.is_factored_whole and not any(J.free for J in jacobian.D)
+        self.lacks_nothing = self.lacks_only_low_rank and not any(J.low_rank for J in jacobian.D)
 
     def _regularised(
         self, block: Rows, D: Derivative, step: Step, delta: Array
@@ -120,7 +121,7 @@ class Preconditioner:
             return W.scaled(1 - share).plus(1.0), W
         slopes = np.real(D.diagonal)
         if D.free is not None:
-            signs = np.sign(block.layout.rng().standard_normal(block.root.size))
+            signs = np.sign(block.layout.rng().standard_normal(block.size))
             slopes = slopes + mean_gain(D.free, signs.astype(self._jacobian.form.dtype))
         slopes = np.clip(slopes, 0, 1)
         E = 1 / (slopes + delta * (1 - slopes))
@@ -134,24 +135,39 @@ class Preconditioner:
         return np.concatenate([dx, form.blockwise(self._E, form.apply(dx) - s)])
 
 
-def by_krylov_method(jacobian: Jacobian, solve: Preconditioner | None, budget: int) -> Correction:
-    """Solve by refinement and GMRES, with at most `budget` products in the latter."""
+def by_krylov_method(
+    jacobian: Jacobian, solve: Preconditioner | None, budget: int
+) -> Correction | None:
+    """Solve by refinement and GMRES, with at most `budget` products in the latter, or give up."""
     solver = _IterativeSolver(jacobian, solve, budget)
-    d, residual, left, is_complete = solver.solve(_right_side(jacobian))
+    found = solver.solve(_right_side(jacobian))
+    if not (found.has_converged or solver.has_whole_factor):
+        return None
 
     def noise() -> Array:
+        # Without a factor this would cost another solve, and the correction is not relied on.
         errors = _rounding_errors(jacobian)
-        return jacobian.split(solver.solve(errors)[0] if solver.is_exact else errors)[0]
+        return jacobian.split(solver.solve(errors).d if solver.has_factor else errors)[0]
 
-    return Correction(*jacobian.split(d), -residual, -left, noise, is_complete)
+    singular = -found.slow if solver.has_factor else 0 * found.slow
+    is_reliable = found.has_converged and solver.has_factor
+    return Correction(*jacobian.split(found.d), -found.residual, singular, noise, is_reliable)
+
+
+class _Solved(NamedTuple):
+    d: Array
+    residual: Array  # b − F′d
+    slow: Array  # the part of that where F′ is below σ
+    has_converged: bool  # or has shown that F′ is singular along the rest
 
 
 class _IterativeSolver:
-    """Refinement with an exact factor resolves all of F′ above σ, and GMRES does the rest."""
+    """A factor resolves all of F′ above σ, and GMRES does the rest."""
 
     def __init__(self, jacobian: Jacobian, solve: Preconditioner | None, budget: int) -> None:
         form = jacobian.form
-        self.is_exact = solve is not None and solve.is_exact
+        self.has_factor = solve is not None and solve.lacks_only_low_rank
+        self.has_whole_factor = solve is not None and solve.lacks_nothing
         self._jacobian = jacobian
         self._precondition: Map = solve or self._negate_primal
         self._budget = budget
@@ -168,51 +184,53 @@ class _IterativeSolver:
         return self._precondition(self._jacobian(self._precondition(b)))
 
     def _slow_part(self, residual: Array) -> Array:
-        """Return the part of a residual where F′ is below σ; without an exact factor, all of it."""
-        if not self.is_exact:
+        """Return the part of a residual where F′ is below σ; without a factor, all of it."""
+        if not self.has_factor:
             return residual
         slow = PROXIMAL * self._precondition(residual)
         slow[self._columns :] *= -self._jacobian.conditions.penalty
         return slow
 
-    def _excess(self, slow: Array, d: Array) -> float:
-        """Return how many times larger the slow part is than it need be.
+    def _excess(self, d: Array, residual: Array, slow: Array) -> float:
+        """Return how many times larger the residual is than it need be.
 
-        A force below the rounding errors may still move x far, if the curvature is small too.
+        Even below the rounding errors, its slow part may move x far, since the curvature is small.
         """
         norm = self._space.norm
-        if not self.is_exact:
-            return norm(slow) / (ROUNDINGS * self._noise)
-        enough = _RESOLVED * max(self._noise, PROXIMAL * norm(d[: self._columns]))
-        gap = norm(slow[self._columns :]) / (ROUNDINGS * self._noise)
-        return max(norm(slow[: self._columns]) / enough, gap)
+        n = self._columns
+        # What refinement leaves outside the slow part is the rounding error of the factor.
+        excess = norm(slow[n:] if self.has_whole_factor else residual) / (ROUNDINGS * self._noise)
+        if not self.has_factor:
+            return excess
+        return max(excess, norm(slow[:n]) / (_RESOLVED * max(self._noise, PROXIMAL * norm(d[:n]))))
 
-    def solve(self, b: Array) -> tuple[Array, Array, Array, bool]:
-        """Return d, b − F′d, the slow part of that, and whether more products would not help."""
+    def solve(self, b: Array) -> _Solved:
+        """Solve F′d = b."""
         jacobian = self._jacobian
         space = self._space
         d = np.zeros_like(b)
         residual = b
-        if self.is_exact:
+        if self.has_whole_factor:
             enough = max(self._noise, _ENOUGH * space.norm(b))
             d, residual = refined(
                 jacobian, self._least_squares, b, enough, _MOST_REFINEMENTS, space.norm
             )
         slow = self._slow_part(residual)
         budget = self._budget
-        while (excess := self._excess(slow, d)) > 1:
-            if budget <= 0:
-                return d, residual, slow, False
-            target = space.norm(slow) / (2 * excess)
+        while (excess := self._excess(d, residual, slow)) > 1 and budget > 0:
+            target = space.norm(slow if self.has_whole_factor else residual) / (2 * excess)
             change, used = preconditioned_cycle(
                 space, jacobian, self._precondition, residual, target, budget
             )
             budget -= used
             following = residual - jacobian(change)
             slower = self._slow_part(following)
-            if not self._excess(slower, d) <= excess / 2:  # with an exact factor, F′ is singular
-                return d, residual, slow, self.is_exact and budget > 0
+            if not self._excess(d, following, slower) <= excess / 2:
+                is_singular = (
+                    self.has_whole_factor or space.norm(residual) <= ROUNDINGS * self._noise
+                )
+                return _Solved(d, residual, slow, is_singular and budget > 0)
             d = d + change
             residual = following
             slow = slower
-        return d, residual, slow if self.is_exact else 0 * slow, True
+        return _Solved(d, residual, slow, excess <= 1)

@@ -4,6 +4,8 @@ One Newton step on the optimality conditions F = 0 gives the error of x to first
 passes if that step is within rtol, and the point or its correction has an entrywise backward
 error of at most rtol/100. Where no solve with F′ is affordable, the iteration's own estimate of
 the error stands in for the step, and the backward error must be within rtol.
+
+Where rounding errors allow no better, the error may be as large as the promise of 100·rtol.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +23,7 @@ from ...problems.standard.form import Candidate, StandardForm
 from ...progress import SLACK, Tolerance
 from .conditions import ROUNDINGS, Conditions, Point
 from .correction import Correction
-from .singular import flat_force, gap
+from .singular import gap, stationarity_in_kernel
 from .verdict import Evidence, Freedom, Verdict
 
 # A corrected point that does not pass is corrected again, up to this many times in all, as long as
@@ -38,6 +41,16 @@ _LEAST_SHARE = 1 / 3
 _ZERO_POWER, ZERO_SCALE_POWER = 0.8, 0.3
 # The length that stands in where x₀, x and the duals are all 0.
 _TINY = 1e-100
+
+
+class _Step(NamedTuple):
+    """A Newton step, with the backward errors before and after it."""
+
+    point: Point
+    before: float
+    correction: Correction
+    corrected: Point
+    after: float
 
 
 class Examination:
@@ -61,12 +74,12 @@ class Examination:
         columns, rows = self.conditions.backward_errors(self._first)
         largest = form.layout.largest
         gaps = [(largest(rows[block.span]), block.label) for block in form.blocks]
-        primal, farthest = max(gaps, key=lambda gap: gap[0], default=(0.0, ""))
+        farthest = max(gaps, default=(0.0, ""))[1]
         allowed = min(tolerance.aim or tolerance.floor, _LOOSEST)
-        self.residuals = Verdict(largest(columns), primal, farthest, allowed)
+        self.residuals = Verdict(largest(columns), largest(rows), farthest, allowed)
 
     def _conditions(self, candidate: Candidate) -> Conditions:
-        """Choose the typical size of an entry of x, which errors in the small ones count against."""
+        """Choose the typical size of an entry of x, which errors in small ones count against."""
         form = self._form
         tolerance = self._tolerance
         length = self._length(candidate.x)
@@ -94,18 +107,18 @@ class Examination:
         return distance / self._tolerance.scale(length)
 
     @property
-    def _acceptable(self) -> float:
+    def _max_error_of_iterate(self) -> float:
         """The error that the iterate may have: the whole promise, if it cannot improve."""
         return self._tolerance.limit if self._evidence.is_stalled else self._tolerance.aim
 
     @property
-    def _stalled_allowance(self) -> float:
+    def _max_backward_error_if_stalled(self) -> float:
         return min(_STALLED_LATITUDE * self.residuals.allowed, _LOOSEST)
 
     @cached_property
     def _estimate(self) -> float:
         """The iteration's own estimate of the relative error, if it can be believed."""
-        if self.conditions.hides_a_term(self._first):
+        if not self.conditions.resolves_every_term(self._first):
             return math.inf
         error = self._relative(self._evidence.distance, self._first.x)
         return max(error, self.conditions.noise_in_objective)
@@ -113,8 +126,12 @@ class Examination:
     def by_estimate(self) -> Verdict:
         """Judge by the backward error of the candidate and the iteration's own estimate."""
         backward = self.residuals.backward_error
-        allowed = self._stalled_allowance if self._evidence.is_stalled else self.residuals.allowed
-        passed = self._estimate <= self._acceptable and backward <= allowed
+        allowed = (
+            self._max_backward_error_if_stalled
+            if self._evidence.is_stalled
+            else self.residuals.allowed
+        )
+        passed = self._estimate <= self._max_error_of_iterate and backward <= allowed
         error = max(self._estimate, backward)
         return replace(self.residuals, passed=passed, error=error, is_estimate=True)
 
@@ -125,65 +142,63 @@ class Examination:
         conditions = self.conditions
         point = self._first
         before = self.residuals.backward_error
-        refusal = None
+        previous_length = math.inf
+        best = None
         for _ in range(_MOST_STEPS):
             if (correction := correct(point)) is None:
                 break
             corrected = conditions.at(point.x + correction.dx, point.w + correction.dw)
             after = conditions.backward_error(corrected)
-            verdict = self._judge(point, before, correction, corrected, after, freedom)
-            if verdict.passed:
+            verdict = self._judge(_Step(point, before, correction, corrected, after), freedom)
+            if verdict.passed and verdict.error <= self._tolerance.aim:
                 return verdict
-            refusal = refusal or verdict
-            if before == 0 or not after <= _CONTRACTION * before:
+            best = verdict if verdict.passed or best is None else best
+            # At rounding level the backward error is 0, and only the steps show the progress.
+            length = self._length(correction.dx)
+            gains = after <= _CONTRACTION * before if before else length < previous_length / 2
+            if not gains:
                 break
             point = corrected
             before = after
-        return refusal
+            previous_length = length
+        return best
 
-    def _judge(
-        self,
-        point: Point,
-        before: float,
-        correction: Correction,
-        corrected: Point,
-        after: float,
-        freedom: Freedom,
-    ) -> Verdict:
-        """Judge one Newton step, which has taken the backward error from `before` to `after`."""
+    def _judge(self, step: _Step, freedom: Freedom) -> Verdict:
+        """Judge the better of the two ends of a Newton step."""
         form = self._form
         conditions = self.conditions
         tolerance = self._tolerance
-        allowed = max(self.residuals.allowed / SLACK, ROUNDINGS * tolerance.noise)
-        best = corrected if after <= max(before, allowed) else point
+        correction = step.correction
+        max_backward_error = max(self.residuals.allowed / SLACK, ROUNDINGS * tolerance.noise)
+        has_helped = step.after <= max(step.before, max_backward_error)
+        best = step.corrected if has_helped else step.point
         x = form.point(best.x, best.y, np.abs(best.w - best.y))
 
-        distance = self._length(correction.dx) / (1.0 if best is corrected else _LEAST_SHARE)
+        distance = self._length(correction.dx) / (1.0 if has_helped else _LEAST_SHARE)
         distance += self._norm(x - form.unscaled(best.x))
         if self._relative(distance, best.x) <= tolerance.limit:  # else it needs no more solves
             distance += self._length(correction.noise())
         error = max(self._relative(distance, best.x), conditions.noise_in_objective)
-        way = self._length(point.x - self._first.x)
-        error_of_candidate = max(self._relative(way + distance, best.x), error)
-        refusal = replace(self.residuals, error=max(error_of_candidate, before))
+        from_candidate = self._length(step.point.x - self._first.x)
+        error_of_candidate = max(self._relative(from_candidate + distance, best.x), error)
+        refusal = replace(self.residuals, error=max(error_of_candidate, step.before))
 
         width, curved_width = gap(conditions, correction)
-        if flat_force(conditions, correction) or curved_width**0.5 > tolerance.aim:
+        if stationarity_in_kernel(conditions, correction) or curved_width**0.5 > tolerance.aim:
             return replace(refusal, error=math.inf)
         # A step that has crossed a kink, or left a gap, need not have come near x*.
-        is_linear = conditions.is_linear(corrected, correction.residual)
-        if width or not (is_linear and correction.is_complete):
+        is_linear = conditions.is_linear(step.corrected, correction.residual)
+        if width or not (is_linear and correction.is_reliable):
             error = max(error, self._estimate)
 
-        # Rounding errors may use up the promise, once nothing else is left to gain.
-        largest = tolerance.limit if before == 0 else tolerance.aim
+        max_error = tolerance.limit if step.before == 0 else tolerance.aim
         if self._evidence.is_stalled:
-            largest = max(largest, _LEAST_SHARE * tolerance.limit)
-            allowed = max(allowed, self._stalled_allowance)
+            max_error = max(max_error, _LEAST_SHARE * tolerance.limit)
+            max_backward_error = max(max_backward_error, self._max_backward_error_if_stalled)
         passed = (
-            error <= largest
-            and min(before, after) <= allowed
-            and (freedom is Freedom.FINISH or error_of_candidate <= self._acceptable)
+            error <= max_error
+            and min(step.before, step.after) <= max_backward_error
+            and (freedom is Freedom.FINISH or error_of_candidate <= self._max_error_of_iterate)
         )
         if not passed:
             return refusal

@@ -9,6 +9,7 @@ F′ = [step·G′  Lᴴρ(Id − D)]
 from __future__ import annotations
 
 import contextlib
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ...linear.probes import in_field
 from ...numerics import matrices
 from ...numerics.vectors import as_real, epsilon
 from ...problems.standard.rows import Rows
-from ...resolvents.derivative import Derivative
+from ...resolvents.derivative import Derivative, by_differences
 from ...resolvents.prepared import Step
 from .conditions import Conditions, Point
 
@@ -55,18 +56,12 @@ class Jacobian:
         penalty = np.broadcast_to(self.conditions.penalty, self.form.rows)[block.span]
         share = noise**_DIFFERENCE_POWER
         self.accuracy = max(self.accuracy, block.layout.largest(penalty) * noise / share)
-        sizes = self.conditions.row_sizes[block.span] + np.abs(w)
+        sizes = self.conditions.primal_scale[block.span] + np.abs(w)
         if block.is_entrywise:
             return block.slopes(w, step, share, sizes)
         y = self.point.y[block.span]
-
-        def difference(d: Array) -> Array:
-            if not (length := block.layout.largest(np.abs(d) / sizes)):
-                return 0 * d
-            h = share / length
-            return (block.resolve(w + h * d, step) - y) / h
-
-        return Derivative(free=difference)
+        resolve = partial(block.resolve, own_step=step)
+        return Derivative(free=by_differences(resolve, w, y, share * sizes, block.layout))
 
     def split(self, d: Array) -> tuple[Array, Array]:
         """Return dx and dw."""
@@ -90,7 +85,7 @@ class Jacobian:
         G, L = form.dense
         D = np.zeros((form.rows, form.rows))
         for block, J in zip(form.blocks, self.D, strict=True):
-            D[block.span, block.span] = _dense(J, block.root.size)
+            D[block.span, block.span] = _dense(J, block.size)
         back = L.T * self.conditions.penalty
         return np.block([[self.step * G, back - back @ D], [L, -D]])
 

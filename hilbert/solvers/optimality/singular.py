@@ -21,18 +21,18 @@ def _unexplained(conditions: Conditions, r: Array, t: Array, sizes: Array) -> fl
     return 0.0 if is_explained else layout.largest(shares)
 
 
-def flat_force(conditions: Conditions, correction: Correction) -> float:
+def stationarity_in_kernel(conditions: Conditions, correction: Correction) -> float:
     """Return what is left of the stationarity residual.
 
-    No curvature resists such a force, as on a nearly flat edge. However small it is, it moves x
-    until something else comes in the way.
+    It is the slope of the objective along a direction with no curvature, as on a nearly flat edge.
+    However small it is, x* lies as far along that direction as the next kink.
     """
     form = conditions.form
     inexact = [block for block in form.blocks if block.bounds is None]
     errors = ROUNDINGS / 2 * conditions.noise.stationarity
     errors += form.gathered(conditions.penalty * conditions.rounding.primal, inexact)
-    force = correction.left[: form.columns]
-    return _unexplained(conditions, force, errors, conditions.column_sizes)
+    slope = correction.singular_residual[: form.columns]
+    return _unexplained(conditions, slope, errors, conditions.stationarity_scale)
 
 
 def gap(conditions: Conditions, correction: Correction) -> tuple[float, float]:
@@ -42,10 +42,12 @@ def gap(conditions: Conditions, correction: Correction) -> tuple[float, float]:
     width. Where curved sets touch, it moves x by the root of that.
     """
     form = conditions.form
-    left = correction.left[form.columns :]
+    left = correction.singular_residual[form.columns :]
     is_curved = np.zeros(form.rows, bool)
     for block in form.blocks:
         is_curved[block.span] = block.B.is_set and not (block.bounds or block.B.is_flat)
     errors = ROUNDINGS * conditions.noise.primal
-    width = _unexplained(conditions, left, errors, conditions.row_sizes)
-    return width, width and _unexplained(conditions, left * is_curved, errors, conditions.row_sizes)
+    width = _unexplained(conditions, left, errors, conditions.primal_scale)
+    return width, width and _unexplained(
+        conditions, left * is_curved, errors, conditions.primal_scale
+    )

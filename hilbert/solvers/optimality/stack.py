@@ -29,8 +29,8 @@ class StackTest:
         self._user = problem.layout
         self._unit = problem.layout.norm(form.unscaled(np.ones(form.columns)))
 
-    def backward_errors(self, X: Array, X0: Array, pairs: list[Pair]) -> Array:
-        """Return the backward error of each X[k], as the projection of X0[k]."""
+    def holds(self, X: Array, X0: Array, pairs: list[Pair], allowed: float) -> Array:
+        """Tell for each X[k] whether its backward error, as the projection of X0[k], is allowed."""
         form = self._form
         shape = (len(X), *form.layout.shape)
         candidate = form.candidate(Solution(X.reshape(shape), [*pairs, NO_PAIR]))
@@ -38,4 +38,5 @@ class StackTest:
         scales = np.maximum(stacks.norms(self._user, X0), 1e-300)
         typical = np.maximum(means, scales / self._unit)[:, np.newaxis]
         conditions = Conditions(form, candidate, typical, form.scaled(X0.reshape(shape)))
-        return np.concatenate(conditions.backward_errors(conditions.first()), axis=1).max(axis=1)
+        errors = np.concatenate(conditions.backward_errors(conditions.first()), axis=1)
+        return np.asarray((errors <= allowed).all(axis=1))

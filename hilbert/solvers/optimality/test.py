@@ -20,12 +20,12 @@ from .jacobian import Jacobian
 from .verdict import Evidence, Freedom, Verdict
 
 # Up to this many real unknowns in (x, w), F′ is formed as a dense matrix.
-LARGEST_DENSE = 200
+_LARGEST_DENSE = 200
 # The test may spend this share of the run's work on a factor, and this share on products with F′.
 _FACTOR_SHARE, _KRYLOV_SHARE = 0.5, 0.05
 # GMRES gets this many products if the factor lacks only terms of low rank. Fewer than the second
 # number are not worth starting.
-_COMPLETE_BUDGET, _LEAST_BUDGET = 100, 10
+_FACTORED_BUDGET, _LEAST_BUDGET = 100, 10
 
 
 class OptimalityTest:
@@ -56,7 +56,9 @@ class OptimalityTest:
                 factors = not self._is_small and self._factors(evidence.iterations)
                 hessian = Hessian(self.form) if factors else None
                 correct = partial(self._correction, examination.conditions, hessian, budget)
-                with contextlib.suppress(*RESOLVENT_FAULTS, MemoryError):
+                # Only one rank may run out of memory, and all must go the same way.
+                memory = [MemoryError] if self.form.layout.is_serial else []
+                with contextlib.suppress(*RESOLVENT_FAULTS, *memory):
                     if verdict := examination.by_newton(correct, self._freedom):
                         return verdict
             return examination.by_estimate()
@@ -79,7 +81,7 @@ class OptimalityTest:
     def _is_small(self) -> bool:
         form = self.form
         parts = 2 if form.row_dtype.kind == "c" else 1
-        return form.layout.is_serial and parts * (form.columns + form.rows) <= LARGEST_DENSE
+        return form.layout.is_serial and parts * (form.columns + form.rows) <= _LARGEST_DENSE
 
     def _factors(self, iterations: int) -> bool:
         """Tell whether a factor of the stored part is worth its cost after so many iterations."""
@@ -95,6 +97,5 @@ class OptimalityTest:
         if self._is_small:
             return by_dense_matrix(jacobian)
         solve = Preconditioner(jacobian, hessian) if hessian else None
-        most = _COMPLETE_BUDGET if solve and solve.is_complete else budget
-        correction = by_krylov_method(jacobian, solve, most)
-        return correction if correction.is_complete or (solve and solve.is_exact) else None
+        most = _FACTORED_BUDGET if solve and solve.lacks_only_low_rank else budget
+        return by_krylov_method(jacobian, solve, most)

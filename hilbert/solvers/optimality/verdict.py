@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
+import numpy as np
+
 from ...problems.problem import Solution
 
 
@@ -42,5 +44,5 @@ class Verdict:
 
     @property
     def backward_error(self) -> float:
-        """The larger of the two."""
-        return max(self.stationarity, self.primal)
+        """The larger of the two; NaN if one is."""
+        return float(np.maximum(self.stationarity, self.primal))

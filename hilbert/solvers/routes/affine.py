@@ -37,10 +37,8 @@ def affine_route(problem: Problem, x: Array, rtol: float | None, limit: int) -> 
                 swept.append(C)
     sweep = [(_projector(C.resolve), _projector(C.parallel)) for C in swept]
     method = "+".join(["stacked-lsqr"] * bool(rows) + ["sweep-cg"] * bool(swept))
-    constraints, tolerance = (
-        Constraints(problem.layout, rows, sweep),
-        problem.tolerance(rtol, swept),
-    )
+    constraints = Constraints(problem.layout, rows, sweep)
+    tolerance = problem.tolerance(rtol, swept)
     yield from lsqr(constraints, x if swept else double(x), tolerance, method)
 
 

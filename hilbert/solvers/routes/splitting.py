@@ -82,7 +82,7 @@ class Splitting:
                 f"relaxation must be below 1 − step·L/2 = {limit:g} with these forward terms"
             )
         monitor = self._monitor()
-        states = [state for term in T.called for state in term.inner_solves()] * options.accelerate
+        states = [state for term in T.called for state in term.inner_solves() if options.accelerate]
         # Inner solves that stop early would spoil a Krylov method, so they need a fixed-point loop.
         is_krylov = options.accelerate and (not states or holds_whole_basis(T.governing.size))
         if posed.is_flat and is_krylov and isinstance(T, SchemeIteration):
@@ -130,7 +130,9 @@ class Splitting:
         earlier = self.options.restart
         if earlier is None:
             return T.lift(self._posed.x), step
-        kept = self._fixed or min(earlier.step, 2 * self._largest * (1 - 1e-9))
+        # Forward terms need step < 2/L, and less beside a relaxation that the user has fixed.
+        longest = self._largest if self.options.relaxation else 2 * self._largest * (1 - 1e-9)
+        kept = self._fixed or min(earlier.step, longest)
         try:
             return resumed(earlier, T.name, lambda z: T.imported(z, earlier.step, kept)), kept
         except ValueError:

@@ -139,7 +139,8 @@ def with_inequalities_as_rows(problem: Problem, options: Options) -> Problem:
     return merged(in_pieces(problem, lambda A: A.is_nested or (many and A in half_spaces)))
 
 
-# The first route whose condition holds, and which does not decline, is taken.
+# The first route whose condition holds, and which does not decline, is taken. For data in single
+# precision, `start` first asks whether that would be the graph route in double precision.
 ROUTES: list[tuple[Condition, Route]] = [
     (lambda p, o: p.is_flat and (o.is_auto or len(p.terms) == 1), _affine),
     (_is_one_set, _projection),
