@@ -33,9 +33,11 @@ class LinearSolver:
         if (system := self._system) is None or self._is_current(weights):
             return False
         self._solve = self._weights = None  # frees the old factor first
-        diagonal = weights.scale * system.curvature + weights.diagonal
 
         def factorise(shift: float) -> Map:
+            diagonal = weights.scale * system.curvature + weights.diagonal
+            if shift > _FIRST_SHIFT:  # the rounding errors of heavy rows may have broken a factor
+                diagonal = diagonal + system.diagonal_of_rows(weights)
             return system.factor(weights._replace(diagonal=weights.diagonal + shift * diagonal))
 
         try:

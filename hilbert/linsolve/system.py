@@ -87,6 +87,10 @@ class LinearSystem:
         """The moduli of the diagonal of S."""
         return np.abs(self.S.diagonal())
 
+    def diagonal_of_rows(self, weights: Weights) -> Array | float:
+        """Return the diagonal of LᴴWL."""
+        return sum(w @ matrices.squares(L) for L, w in zip(self.blocks, weights.rows, strict=True))
+
     def factor(self, weights: Weights) -> Map:
         """Return the solve with H + LᴴWL, or raise `LinAlgError`."""
         if self._saddle is not None:

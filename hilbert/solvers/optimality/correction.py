@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -146,8 +147,11 @@ def by_krylov_method(
 
     def noise() -> Array:
         # Without a factor this would cost another solve, and the correction is not relied on.
-        errors = _rounding_errors(jacobian)
-        return jacobian.split(solver.solve(errors).d if solver.has_factor else errors)[0]
+        if not solver.has_factor:
+            return jacobian.split(solver.rounding_errors)[0]
+        # Along a singular direction they only lead to another solution.
+        moved = solver.solve(solver.rounding_errors, _RANK_MARGIN * jacobian.accuracy)
+        return jacobian.split(moved.d)[0]
 
     singular = -found.slow if solver.has_factor else 0 * found.slow
     is_reliable = found.has_converged and solver.has_factor
@@ -174,6 +178,18 @@ class _IterativeSolver:
         self._columns = form.columns
         self._space = Layout(form.layout.coordinates, (form.columns + form.rows,), form.row_dtype)
         self._noise = self._space.norm(np.concatenate(jacobian.conditions.noise))
+
+    @cached_property
+    def rounding_errors(self) -> Array:
+        """A sample of the rounding errors in F."""
+        return _rounding_errors(self._jacobian)
+
+    @cached_property
+    def _slow_noise(self) -> float:
+        """The rounding errors where F′ is below σ. Those of a fit are far smaller there."""
+        if not self._jacobian.form.G.fits:
+            return self._noise
+        return self._space.norm(self._slow_part(self.rounding_errors)[: self._columns])
 
     def _negate_primal(self, b: Array) -> Array:
         """Give F′ a positive semidefinite diagonal."""
@@ -202,10 +218,11 @@ class _IterativeSolver:
         excess = norm(slow[n:] if self.has_whole_factor else residual) / (ROUNDINGS * self._noise)
         if not self.has_factor:
             return excess
-        return max(excess, norm(slow[:n]) / (_RESOLVED * max(self._noise, PROXIMAL * norm(d[:n]))))
+        enough = _RESOLVED * max(self._slow_noise, PROXIMAL * norm(d[:n]))
+        return max(excess, norm(slow[:n]) / (enough or self._noise))
 
-    def solve(self, b: Array) -> _Solved:
-        """Solve F′d = b."""
+    def solve(self, b: Array, least_gain: float = 0.0) -> _Solved:
+        """Solve F′d = b. F′ counts as singular where it is below `least_gain`."""
         jacobian = self._jacobian
         space = self._space
         d = np.zeros_like(b)
@@ -225,7 +242,8 @@ class _IterativeSolver:
             budget -= used
             following = residual - jacobian(change)
             slower = self._slow_part(following)
-            if not self._excess(d, following, slower) <= excess / 2:
+            gains = self._excess(d, following, slower) <= excess / 2
+            if not gains or least_gain * space.norm(change) > space.norm(b):
                 is_singular = (
                     self.has_whole_factor or space.norm(residual) <= ROUNDINGS * self._noise
                 )

@@ -176,8 +176,11 @@ class Examination:
 
         distance = self._length(correction.dx) / (1.0 if has_helped else _LEAST_SHARE)
         distance += self._norm(x - form.unscaled(best.x))
+        is_rounding = False
         if self._relative(distance, best.x) <= tolerance.limit:  # else it needs no more solves
-            distance += self._length(correction.noise())
+            noise = self._length(correction.noise())
+            is_rounding = step.before == 0 and distance <= ROUNDINGS * noise
+            distance += noise
         error = max(self._relative(distance, best.x), conditions.noise_in_objective)
         from_candidate = self._length(step.point.x - self._first.x)
         error_of_candidate = max(self._relative(from_candidate + distance, best.x), error)
@@ -191,7 +194,7 @@ class Examination:
         if width or not (is_linear and correction.is_reliable):
             error = max(error, self._estimate)
 
-        max_error = tolerance.limit if step.before == 0 else tolerance.aim
+        max_error = tolerance.limit if is_rounding else tolerance.aim
         if self._evidence.is_stalled:
             max_error = max(max_error, _LEAST_SHARE * tolerance.limit)
             max_backward_error = max(max_backward_error, self._max_backward_error_if_stalled)
