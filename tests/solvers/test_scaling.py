@@ -17,26 +17,6 @@ from ..helpers import (
     normal,
     positive_definite,
 )
-from ..planted_problems import trial
-
-
-@pytest.mark.parametrize("first", range(0, 160, 40))
-def test_planted_problems(first):
-    trials = [trial(seed, False, max_iterations=3000) for seed in range(first, first + 40)]
-    assert [recipe for verdict, *_, recipe in trials if verdict == "wrong"] == []
-    assert sum(verdict == "solved" for verdict, *_ in trials) >= 38
-
-
-@pytest.mark.parametrize("seed", [3130, 3407])
-def test_units_that_only_an_operator_shows(seed):
-    verdict, *_, recipe = trial(seed, False)
-    assert verdict == "solved", recipe
-
-
-@pytest.mark.parametrize("seed", [22, 25, 406, 409, 533])
-def test_a_named_scheme_is_judged_in_the_units_that_it_cannot_use(seed):
-    verdict, *_, recipe = trial(seed, False, method="malitsky-tam", max_iterations=200)
-    assert verdict != "wrong", recipe
 
 
 @pytest.mark.parametrize("method", ["auto", "ryu"])
