@@ -98,7 +98,8 @@ class Result:
     error : float
         An estimate of ‖x − x*‖ / max(‖x₀‖, ‖x*‖); infinite when there is none.
     message : str
-        The cause of a failure and what to try; empty otherwise.
+        The cause of a failure and what to try. After convergence it is empty, or says that `error`
+        is only the residual estimate.
     displacement : ndarray or None
         If infeasible: the limit of Tz − z, or the stack of Pᵢx − x on a route with no scheme.
     distances : ndarray or None
