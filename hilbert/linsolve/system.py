@@ -17,8 +17,9 @@ from . import factor
 from .cost import Cost, factor_cost
 from .saddle import SHORT_ROW, SaddleMatrix
 
-# LAPACK does this many flops in the time that a sparse factorisation needs for one.
-_DENSE_SPEED = 10
+# A dense factor wins if it has at most this many times the estimated flops of the sparse one.
+# LAPACK is ten times faster, but that estimate is for a band, which has far more fill.
+_DENSE_SPEED = 2
 # A dense solve of this order costs no more than the overhead of a sparse one.
 _TINY = 100
 # The order up to which a sparse problem may get a dense factor: 200 MB.

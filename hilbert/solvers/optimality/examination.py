@@ -115,6 +115,12 @@ class Examination:
     def _max_backward_error_if_stalled(self) -> float:
         return min(_STALLED_LATITUDE * self.residuals.allowed, _LOOSEST)
 
+    @property
+    def is_premature(self) -> bool:
+        """Whether the run goes on, and even a step that squares the backward error cannot pass."""
+        is_far = self.residuals.backward_error**2 > self.residuals.allowed
+        return is_far and self._evidence.distance == math.inf and not self._evidence.is_stalled
+
     @cached_property
     def _estimate(self) -> float:
         """The iteration's own estimate of the relative error, if it can be believed."""

@@ -52,7 +52,8 @@ class OptimalityTest:
         with np.errstate(all="ignore"):  # a number that is not finite fails every comparison
             examination = self._examination(problem, solution, evidence)
             budget = int(_KRYLOV_SHARE * evidence.iterations)
-            if self.is_direct(evidence.iterations) or budget >= _LEAST_BUDGET:
+            is_affordable = self.is_direct(evidence.iterations) or budget >= _LEAST_BUDGET
+            if is_affordable and (self._is_small or not examination.is_premature):
                 factors = not self._is_small and self._factors(evidence.iterations)
                 hessian = Hessian(self.form) if factors else None
                 correct = partial(self._correction, examination.conditions, hessian, budget)
