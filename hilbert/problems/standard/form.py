@@ -72,7 +72,7 @@ class StandardForm:
     def has_stored_derivatives(self) -> bool:
         """Whether it is stored, and each J′ is a matrix plus at most a few terms of low rank."""
         known = (block.is_entrywise or block.B.has_stored_derivative for block in self.blocks)
-        return self.is_stored and self.dtype.kind != "c" and all(known)
+        return all(known) and self.dtype.kind != "c" and self.is_stored
 
     @cached_property
     def dense(self) -> tuple[Array, Array]:

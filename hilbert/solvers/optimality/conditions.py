@@ -86,12 +86,14 @@ class Conditions:
         self.image_sizes = form.spread(self.x_sizes)
         np.copyto(self.image_sizes, typical, where=self.image_sizes == 0)
         # A resolvent may pass the rounding errors of its longer rows on to the shorter.
-        self.primal_scale = np.maximum(self.image_sizes, typical)
+        self.primal_scale = self.image_sizes
+        if (self.image_sizes < typical).any():
+            self.primal_scale = np.maximum(self.image_sizes, typical)
 
         objective = form.G.sizes(candidate.x, self.x_sizes)
+        changes = self._changes_of_duals()
         if self._functions:
-            self._changes = self._changes_of_duals()
-            objective += form.gathered(np.abs(candidate.v) + self._changes, self._functions)
+            objective += form.gathered(np.abs(candidate.v) + changes, self._functions)
         sets = [block for block in form.blocks if block.B.is_set]
         summands = objective + form.gathered(np.abs(candidate.v), sets)
         has_objective = objective > 0
@@ -102,7 +104,7 @@ class Conditions:
         # ρ is `step` over the step of each row's resolvent, in the scaled units.
         self.penalty: Array = np.ones(1)
         self.own_steps = form.own_steps(self.step) if origin is None else []
-        self._choose_steps()
+        self._choose_steps(changes)
 
     def _changes_of_duals(self) -> Array:
         """Return how much v changes over the length of x, for the terms that are no sets.
@@ -139,7 +141,7 @@ class Conditions:
         longest = np.divide(_LONGEST * size, dual, out=np.full(size.shape, np.inf), where=dual > 0)
         return np.minimum(np.exp(total / np.maximum(count, 1)), longest)
 
-    def _choose_steps(self) -> None:
+    def _choose_steps(self, changes: Array) -> None:
         """Give each term that is no set the step at which its own dual is about as large as x.
 
         At the balanced step, rounding errors would hide a weak term beside a strong one.
@@ -149,7 +151,7 @@ class Conditions:
                 continue
             span = block.span
             duals = np.abs(self.candidate.v[span])
-            best = self._balanced_step(self.primal_scale[span], self._changes[span], duals)
+            best = self._balanced_step(self.primal_scale[span], changes[span], duals)
             best = best.clip(self.step, _LONGEST * self.step)
             used = self.candidate.steps[i]
             ratio = best / block.scaled_step(used)
@@ -211,22 +213,21 @@ class Conditions:
         dual = self.penalty * (point.w - point.y) / self.step
         return Candidate(point.x, point.y, dual, self.own_steps)
 
-    @cached_property
+    @property
     def noise(self) -> Parts:
         """The typical rounding errors in the two parts of F."""
-        form = self.form
-        pairs = zip(form.blocks, self.block_noise, strict=True)
-        rows = form.joined([np.full(block.size, noise) for block, noise in pairs])
-        return Parts(form.G.noise * self.stationarity_scale, rows * self.primal_scale)
+        rows = self.primal_scale.copy()
+        for block, noise in zip(self.form.blocks, self.block_noise, strict=True):
+            rows[..., block.span] *= noise
+        return Parts(self.form.G.noise * self.stationarity_scale, rows)
 
     @cached_property
     def rounding(self) -> Parts:
         """Bounds on the rounding errors in the two parts of F."""
         columns, rows = self.noise
         # A resolvent rounds w, and not only y.
-        rows = rows * (1 + np.abs(self._scaled_duals) / self.primal_scale)
-        columns = columns + self.form.gathered(self.penalty * rows)
-        return Parts(ROUNDINGS * columns, ROUNDINGS * rows)
+        rows *= ROUNDINGS * (1 + np.abs(self._scaled_duals) / self.primal_scale)
+        return Parts(ROUNDINGS * columns + self.form.gathered(self.penalty * rows), rows)
 
     @cached_property
     def noise_in_objective(self) -> float:
@@ -248,8 +249,8 @@ class Conditions:
         """
         norm = self.form.layout.coordinates.norm
         residual = norm(np.maximum(np.abs(point.stationarity) - self.rounding.stationarity, 0))
-        u = self.penalty * (point.w - point.y)
-        duals = [norm(u[block.span]) for block in self._functions]
+        spans = [block.span for block in self._functions]
+        duals = [norm(self.penalty[s] * (point.w[s] - point.y[s])) for s in spans]
         return all(dual == 0 or residual <= _RESOLVED * dual for dual in duals)
 
     def is_linear(self, corrected: Point, predicted: Array) -> bool:
@@ -268,10 +269,19 @@ class Conditions:
         """
         columns, rows = self.rounding
         return Parts(
-            np.maximum(np.abs(point.stationarity) - columns, 0) / self.stationarity_scale,
-            np.maximum(np.abs(point.primal) - rows, 0) / self.primal_scale,
+            _share_beyond(point.stationarity, columns, self.stationarity_scale),
+            _share_beyond(point.primal, rows, self.primal_scale),
         )
 
     def backward_error(self, point: Point) -> float:
         """Return the largest of them."""
         return self.form.layout.largest(np.concatenate(self.backward_errors(point)))
+
+
+def _share_beyond(residual: Array, rounding: Array, scale: Array) -> Array:
+    """Return max(|residual| − rounding, 0)/scale, with no temporary arrays."""
+    share = np.abs(residual).astype(float, copy=False)
+    share -= rounding
+    np.maximum(share, 0, out=share)
+    share /= scale
+    return share

@@ -38,5 +38,5 @@ class StackTest:
         scales = np.maximum(stacks.norms(self._user, X0), 1e-300)
         typical = np.maximum(means, scales / self._unit)[:, np.newaxis]
         conditions = Conditions(form, candidate, typical, form.scaled(X0.reshape(shape)))
-        errors = np.concatenate(conditions.backward_errors(conditions.first()), axis=1)
-        return np.asarray((errors <= allowed).all(axis=1))
+        stationarity, primal = conditions.backward_errors(conditions.first())
+        return np.asarray((stationarity <= allowed).all(axis=1) & (primal <= allowed).all(axis=1))
