@@ -286,7 +286,13 @@ def trial(seed, named=None, **options):
     """Solve one problem: by "auto", or by a named scheme for every fourth seed."""
     named = seed % 4 == 3 if named is None else named
     problem = Planted(seed, named)
-    result, best, norm, x0 = problem.solve(**options)
+    group = (np.dtype(problem.dtype).name, "named" if named else "auto")
+    try:
+        result, best, norm, x0 = problem.solve(**options)
+    except ValueError as overflow:
+        if group != ("float32", "named"):  # docs/accuracy.md states this limit
+            raise
+        return Trial("failed", group, np.inf, 0.0, False, 0, f"{seed=} {overflow}")
     rtol = options.get("rtol", problem.rtol) or (1e-8 if problem.dtype == np.float64 else 1e-5)
     error = norm(result.x - best) / max(norm(x0.astype(float)), norm(best))
     wrong = result.status in ("infeasible", "unbounded") or (
@@ -298,7 +304,7 @@ def trial(seed, named=None, **options):
     )
     return Trial(
         "wrong" if wrong else "solved" if result.converged else "failed",
-        (np.dtype(problem.dtype).name, "named" if named else "auto"),
+        group,
         error / rtol,
         # The planted solution is itself exact only up to the rounding of the data.
         error / max(result.error, 100 * np.finfo(problem.dtype).eps),

@@ -198,7 +198,7 @@ class Examination:
         # A step that has crossed a kink, or left a gap, need not have come near x*.
         is_linear = conditions.is_linear(step.corrected, correction.residual)
         if width or not (is_linear and correction.is_reliable):
-            error = max(error, self._estimate)
+            error = max(error, self._estimate, self.residuals.backward_error)
 
         max_error = tolerance.limit if is_rounding else tolerance.aim
         if self._evidence.is_stalled:
