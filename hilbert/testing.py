@@ -135,7 +135,8 @@ def check_resolvent(
         for hook, share in [("is_affine", np.full_like(mask, 0.5)), ("is_entrywise", mask)]:
             mixed = share * images[step] + (1 - share) * J(y, step)
             holds = space.norm(J(share * x + (1 - share) * y, step) - mixed) <= slack
-            if promises(operator, hook) and not holds:
+            applies = hook == "is_affine" or layout.weights is not None
+            if applies and promises(operator, hook) and not holds:
                 raise CheckFailed(f"{hook} is set, but does not hold", x=x, y=y, step=step)
         step = steps[trial % len(steps)]
         if (value := operator.linearize(given(x), step)) is not None:

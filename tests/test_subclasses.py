@@ -94,7 +94,7 @@ def test_a_matrix_that_is_not_the_operators():
         hb.Kernel(Mistaken(np.eye(1, 2))).project([3, 4])
 
 
-def test_a_shown_metric_is_factored_and_takes_a_box_if_diagonal():
+def test_a_shown_metric_is_factored_and_takes_a_box():
     lumped = Metric(sp.diags_array(MASSES))
     full = Metric(sp.diags_array([1, MASSES + 2, 1], offsets=[-1, 0, 1], shape=(N, N), dtype=float))
     for space in lumped, full:
@@ -102,8 +102,8 @@ def test_a_shown_metric_is_factored_and_takes_a_box_if_diagonal():
         assert (result.method, result.iterations) == ("stacked-factor", 1)
         assert_allclose(result.x, (mass @ SIGNAL).sum() / mass.sum())
     assert_allclose(hb.L1(space=lumped).resolve(SIGNAL), (SIGNAL - 1 / MASSES).clip(0))
-    with pytest.raises(ValueError, match="diagonal metric"):
-        hb.Box(0, 1, space=full).project(SIGNAL)
+    x = hb.Box(0, 1, space=full).project(SIGNAL)
+    assert_allclose(x, (x - full.as_matrix() @ (x - SIGNAL)).clip(0, 1), atol=1e-8)
 
 
 def test_a_metric_that_is_not_the_inner_products():

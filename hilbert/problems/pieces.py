@@ -95,6 +95,9 @@ def _shared(term: Term, group: list[Term], pair: Pair, solve: MultiplierSolve | 
     def own(piece: Term) -> Pair:
         if not isinstance(piece, ComposedTerm):
             return Pair(x, u, pair.step)
+        if piece.selects is not None:
+            coefficients = piece.apply(piece.domain.apply_metric(u))
+            return Pair(piece.apply(x), piece.codomain.solve_metric(coefficients))
         v = pair.multiplier if len(group) == 1 else None
         if v is None and term.equations is not None:
             v = multipliers(term.equations.system, u)

@@ -24,6 +24,7 @@ def _merged(problem: Problem, sparse: bool) -> Problem:
         term
         for term in problem.composed
         if term.B.bounds is not None
+        and term.selects is None  # its bounds are to hold exactly
         and term.codomain.is_euclidean
         and term.L.matrix() is not None
         and sp.issparse(term.L.matrix()) == sparse

@@ -20,6 +20,7 @@ from ..spaces.names import Named, as_space, united
 from . import proximal
 from .approximate import approximate, is_iterative
 from .base import Builtin, BuiltinSet, Definition, Entry, Projector, Resolvent, runs_own_code
+from .coefficients import NoFormula
 from .guards import guarded
 from .prepared import Called, Prepared
 
@@ -46,16 +47,22 @@ class _ProjectionFunction(_Function, Projector):
 
 
 class _Proximal(Builtin):
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: Any, space: Space | None = None) -> None:
         def prepare(layout: Layout) -> Prepared:
             layout.require_array("it takes one array")
+            if not layout.is_euclidean:
+                raise NoFormula
             layout = Layout(layout.space, layout.shape, layout.dtype)
             if is_iterative(operator):
-                return approximate(operator, layout)
-            prox = proximal.adapted(operator, operator.prox, layout.shape)
-            return Called(guarded(prox, layout), layout)
+                term = approximate(operator, layout)
+            else:
+                prox = proximal.adapted(operator, operator.prox, layout.shape)
+                term = Called(guarded(prox, layout), layout)
+            term.is_set = isinstance(self, Projector)
+            return term
 
-        super().__init__(partial(asresolvent, operator), None, Definition(prepare))
+        keywords = {} if as_space(space) == EUCLIDEAN else {"space": space}
+        super().__init__(partial(asresolvent, operator, **keywords), space, Definition(prepare))
 
     def __repr__(self) -> str:
         return f"pyproximal {type(recipe_of(self).args[0]).__name__}"
@@ -74,7 +81,8 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
         A callable ``f(x, step)`` returns (Id + step·A)⁻¹x. A callable of x alone is the projector
         onto a closed convex set. Either may modify or return its argument.
     space : Space, optional
-        The space in which a callable is a resolvent; Euclidean by default.
+        The space in which a callable is a resolvent; Euclidean by default. An operator of
+        pyproximal stays the same function of the coefficients in any space.
 
     Examples
     --------
@@ -91,10 +99,8 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
     if as_space(space) == EUCLIDEAN and is_iterative(whole := _owner_of(f)):
         f = whole
     if hasattr(f, "prox") or (is_iterative(f) and as_space(space) == EUCLIDEAN):
-        if as_space(space) != EUCLIDEAN:
-            raise ValueError(f"pyproximal's maps are Euclidean, so they are wrong in {space!r}")
         proximal.warn_unless_convex(f)
-        return (_ProximalSet if proximal.is_indicator(f) else _Proximal)(f)
+        return (_ProximalSet if proximal.is_indicator(f) else _Proximal)(f, space)
     if is_operator(f) or hasattr(f, "shape"):
         raise TypeError(
             "a matrix or linear operator is no resolvent; wrap it in Kernel, Range, Subspace, "

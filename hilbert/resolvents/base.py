@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arguments import Array, describe, positive
+from ..arguments import Array, describe, fitted, positive
 from ..errors import blaming
 from ..indexes import Index, attach, attached, check, indexes
 from ..objects import Constructed, cache_of, construct, insides_of, owner, recipe_of, still_holds
@@ -20,6 +20,7 @@ from ..spaces.layout import Layout, admits
 from ..spaces.names import Named, acted_on, as_space, check_known
 from ..spaces.points import Field, as_point, complex_blocks
 from .blocks import placed
+from .coefficients import InCoefficients
 from .derivative import Linearization
 from .guards import DeclaredAffine, Entrywise, WithDerivative, guarded
 from .prepared import Called, Prepared, Term, Wrapper
@@ -42,8 +43,8 @@ class Resolvent(ABC):
     Attributes
     ----------
     is_entrywise : bool
-        Whether entry i of the resolvent depends only on entry i of x. A subclass that overrides
-        `resolve` or `project` does not inherit it.
+        Whether entry i of the resolvent depends only on entry i of x, when the metric is diagonal.
+        A subclass that overrides `resolve` or `project` does not inherit it.
 
     Examples
     --------
@@ -287,7 +288,7 @@ def _with_hooks(operator: Any, layout: Layout) -> Term:
     elif term.operator is not None:  # it is the record of another operator, which keeps it
         term = Wrapper(term)
     term.is_set = projects
-    term.is_entrywise = promises(operator, "is_entrywise")
+    term.is_entrywise = promises(operator, "is_entrywise") and layout.weights is not None
     term.operator = operator
     return term
 
@@ -301,7 +302,7 @@ def _as_defined(operator: Any, layout: Layout) -> Term:
         has_names = any(acted_on(getattr(A, "domain", EUCLIDEAN)) for A in arguments)
         if not has_names and any(isinstance(a, np.ndarray) and a.ndim for a in arguments):
             layout.require_array("it has an array")
-    return definition.prepare(layout)
+    return InCoefficients.prepare(definition.prepare, layout)
 
 
 def _as_written(operator: Resolvent, layout: Layout) -> Prepared:
@@ -321,18 +322,6 @@ def _as_written(operator: Resolvent, layout: Layout) -> Prepared:
     return Called(resolve, layout)
 
 
-def diagonal_weights(layout: Layout, name: str, why: str) -> Array | None:
-    """Return the metric's diagonal in the shape of the points, or None if it is Euclidean."""
-    if layout.is_euclidean:
-        return None
-    if layout.weights is None:
-        raise ValueError(
-            f"{name} needs a diagonal metric, not {layout.space!r}: {why}; use Weighted(w), for "
-            "example with a lumped mass, or a space whose as_matrix is diagonal"
-        )
-    return layout.weights.reshape(layout.shape)
-
-
 def real_only(layout: Layout, name: str) -> None:
     """Refuse complex points."""
     if layout.dtype.kind == "c":
@@ -347,6 +336,14 @@ def checked_axis(layout: Layout, axis: int) -> tuple[int, ...]:
         raise ValueError(f"axis {axis} does not exist in a point of shape {layout.shape}")
     shape[axis] = 1
     return tuple(shape)
+
+
+def for_each_group(values: Array, name: str, layout: Layout, axis: int) -> Array:
+    """Return one value, or one for each vector along an axis, in a shape that broadcasts."""
+    groups = checked_axis(layout, axis)
+    if values.ndim and values.ndim == len(groups) - 1:
+        values = np.expand_dims(values, axis)
+    return fitted(values, groups, name)
 
 
 def group_labels(layout: Layout, axis: int) -> Array:

@@ -25,7 +25,8 @@ def placed(term: Term, place: Place) -> Term:
         A = term.A and padded(term.A, place)
         return replace(term, layout=place.whole, c=padding(np.asarray, place)(term.c), S=S, A=A)
     if isinstance(term, ComposedTerm):
-        return replace(term, L=padded(term.L, place), domain=place.whole)
+        selects = term.selects and term.selects.within(place)
+        return replace(term, L=padded(term.L, place), domain=place.whole, selects=selects)
     if isinstance(term, ForwardTerm):
         return ForwardProduct([(term, place)]).labelled(term.label)
     assert isinstance(term, Prepared)

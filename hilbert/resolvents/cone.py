@@ -10,7 +10,8 @@ from ..arguments import Array, count
 from ..numerics.vectors import double
 from ..spaces.base import Space
 from ..spaces.layout import Layout
-from .base import BuiltinSet, Definition, checked_axis, diagonal_weights, group_labels, real_only
+from .base import BuiltinSet, Definition, checked_axis, group_labels, real_only
+from .coefficients import group_weights
 from .derivative import Derivative, of_groups
 from .prepared import Prepared, Step
 
@@ -18,8 +19,7 @@ from .prepared import Prepared, Step
 class SecondOrderCone(BuiltinSet):
     """The set {x : x[0] ≥ ‖x[1:]‖₂}, for each vector x along `axis`.
 
-    With t = x[0] and r = ‖x[1:]‖ > |t|, the projection is ½(1 + t/r)·(r, x[1:]). The metric must be
-    diagonal, with one weight in each cone.
+    With t = x[0] and r = ‖x[1:]‖ > |t|, the Euclidean projection is ½(1 + t/r)·(r, x[1:]).
 
     Parameters
     ----------
@@ -50,12 +50,7 @@ class PreparedCone(Prepared):
         real_only(layout, "SecondOrderCone")
         checked_axis(layout, axis)
         self.axis = axis % len(layout.shape) - len(layout.shape)
-        why = "its formula is the projection in no other"
-        weights = diagonal_weights(layout, "SecondOrderCone", why)
-        if weights is not None and np.ptp(weights, axis).any():
-            raise ValueError(
-                f"SecondOrderCone needs equal weights of the space within a cone: {why}"
-            )
+        group_weights(layout, axis)
 
     def _polar(self, x: Array) -> tuple[Array, Array, Array]:
         """Return x with the cones' axis first, r = ‖x[1:]‖, and the factor on x[1:]."""

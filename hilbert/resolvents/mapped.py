@@ -16,6 +16,7 @@ from ..linear.maps import LinearMap, combination, metric
 from ..numerics.cache import Cache
 from ..numerics.vectors import double
 from ..progress import EPS
+from ..spaces.blocks import Place
 from ..spaces.layout import Layout
 from .inexact import InnerState
 from .prepared import Bounds, Pair, Prepared, Term
@@ -141,6 +142,7 @@ class ComposedTerm(Term):
     stated_norm: float | None = None  # the user's bound on ‖L‖
     norms: Cache | None = None  # keeps the estimate of ‖L‖ for the next solve
     noise_of_map: float = 0.0
+    selects: Place | None = None  # the entries of x that Lx is a copy of, if that is all L does
 
     def __post_init__(self) -> None:
         self.codomain = self.B.layout

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, count, fitted
+from ..arguments import Array, count
 from ..indexes import indexes
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
-from .base import Builtin, Definition, checked_axis, diagonal_weights, group_labels
+from .base import Builtin, Definition, for_each_group, group_labels
+from .coefficients import diagonal_weights, group_weights
 from .derivative import Derivative, of_shrinking
 from .prepared import Prepared, Steepness, Step
-
-_WHY = "shrinking is not its resolvent in any other"
 
 
 def checked_weight(weight: Any) -> Array:
@@ -29,7 +28,7 @@ def checked_weight(weight: Any) -> Array:
 class PreparedL1(Prepared):
     """Soft thresholding of each entry, at the step times `thresholds`."""
 
-    takes_array_step = has_stored_derivative = True
+    is_entrywise = takes_array_step = has_stored_derivative = True
 
     def __init__(self, thresholds: Array, layout: Layout) -> None:
         super().__init__(layout)
@@ -52,6 +51,8 @@ class PreparedL1(Prepared):
 
 class PreparedL21(PreparedL1):
     """Soft thresholding of the length of each vector along an axis."""
+
+    is_entrywise = False
 
     def __init__(self, thresholds: Array, axis: int, layout: Layout) -> None:
         super().__init__(thresholds, layout)
@@ -79,10 +80,10 @@ def _shrink(x: Array, sizes: Array, threshold: Array) -> Array:
 
 
 class L1(Builtin):
-    """The subdifferential of Σ weightᵢ·|xᵢ|. The metric must be diagonal.
+    """The subdifferential of Σ weightᵢ·|xᵢ|.
 
-    Its resolvent is soft thresholding, sign(x)·max(|x| − step·weight/w, 0), with the space's
-    weights w. For the L¹ norm of a function, put the quadrature weights in `weight` too.
+    In a diagonal metric with the weights w, its resolvent is sign(x)·max(|x| − step·weight/w, 0).
+    For the L¹ norm of a function, put the quadrature weights in `weight` too.
 
     Parameters
     ----------
@@ -106,15 +107,16 @@ class L1(Builtin):
 
 
 def _l1(weight: Array, layout: Layout) -> Prepared:
-    weights, weight = diagonal_weights(layout, "L1", _WHY), layout.fit(weight, "weight")
+    weight = layout.fit(weight, "weight")
+    weights = diagonal_weights(layout)
     return PreparedL1(weight if weights is None else weight / weights, layout)
 
 
 class L21(Builtin):
     """The subdifferential of Σ weight·‖g‖₂ over the groups g, the vectors of x along `axis`.
 
-    Its resolvent scales each group by max(1 − step·weight/(w‖g‖₂), 0). The metric must be
-    diagonal, with one weight w in each group.
+    In a diagonal metric with one weight w in each group, its resolvent scales each group by
+    max(1 − step·weight/(w‖g‖₂), 0).
 
     Parameters
     ----------
@@ -143,12 +145,6 @@ class L21(Builtin):
 
 
 def _l21(weight: Array, axis: int, layout: Layout) -> Prepared:
-    groups, weights = checked_axis(layout, axis), diagonal_weights(layout, "L21", _WHY)
-    if weight.ndim and weight.ndim == len(groups) - 1:
-        weight = np.expand_dims(weight, axis)
-    weight = fitted(weight, groups, "weight")
-    if weights is not None:
-        if np.ptp(weights, axis).any():
-            raise ValueError(f"L21 needs equal weights of the space within a group: {_WHY}")
-        weight = weight / weights.take([0], axis)
-    return PreparedL21(weight, axis, layout)
+    weight = for_each_group(weight, "weight", layout, axis)
+    weights = group_weights(layout, axis)
+    return PreparedL21(weight if weights is None else weight / weights, axis, layout)

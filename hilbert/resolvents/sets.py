@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,16 +19,16 @@ from ..spaces import stacks
 from ..spaces.base import Space
 from ..spaces.distributed import Processes, processes_of
 from ..spaces.layout import Layout, as_parameter
-from .base import BuiltinSet, Definition, checked_axis, diagonal_weights, real_only
+from .balls import PreparedBalls, checked_radii
+from .base import BuiltinSet, Definition, checked_axis, real_only
+from .coefficients import diagonal_weights, group_weights
 from .derivative import Derivative, of_groups, of_linear, of_shrinking
 from .mapped import rows
 from .prepared import Bounds, Prepared, Step, Term
 
-_THRESHOLD = "a threshold does not give the projection in any other"
-
 
 class Box(BuiltinSet):
-    """The set {x : lower ≤ x ≤ upper}, entry by entry. The metric must be diagonal.
+    """The set {x : lower ≤ x ≤ upper}, entry by entry.
 
     Parameters
     ----------
@@ -70,7 +71,7 @@ def _check_order(lower: Array, upper: Array, processes: Processes) -> None:
 
 def _box(lower: Array, upper: Array, layout: Layout) -> Prepared:
     real_only(layout, "Box")
-    diagonal_weights(layout, "Box", "clipping is not the projection in any other")
+    diagonal_weights(layout)
     low, high = layout.fit(lower, "lower"), layout.fit(upper, "upper")
     if layout.total(lower.ndim and upper.ndim and lower.shape != upper.shape):
         _check_order(low, high, layout.processes)
@@ -80,12 +81,16 @@ def _box(lower: Array, upper: Array, layout: Layout) -> Prepared:
 class Ball(BuiltinSet):
     """The set {x : ‖x − center‖ ≤ radius}, in the norm of the space.
 
+    With an axis, each vector of x − center along it has a Euclidean length of at most `radius`.
+
     Parameters
     ----------
     center : array_like
         Broadcasts against x.
-    radius : float
-        At least 0; with infinity the set is the whole space.
+    radius : float or array_like
+        At least 0, and infinite for no bound. With an axis, there may be one for each vector.
+    axis : int, optional
+        The axis along which each vector runs.
     space : Space, optional
         The space of x; Euclidean by default.
 
@@ -93,19 +98,31 @@ class Ball(BuiltinSet):
     --------
     >>> hb.Ball(0, 1).project([3, 4])
     array([0.6, 0.8])
+    >>> hb.Ball(0, [1, 2], axis=0).project([[3, 0], [4, 1]])  # each column
+    array([[0.6, 0. ],
+           [0.8, 1. ]])
     """
 
     def __init__(
-        self, center: Any = 0.0, radius: float = 1.0, *, space: Space | None = None
+        self,
+        center: Any = 0.0,
+        radius: Any = 1.0,
+        axis: int | None = None,
+        *,
+        space: Space | None = None,
     ) -> None:
-        found, center, radius = (
-            indexes(center=center),
-            as_parameter(center, "center"),
-            _radius(radius),
-        )
-        prepare = partial(PreparedBall, center, radius)
-        definition = Definition(prepare, is_complex=center.dtype.kind == "c", distributes=True)
-        super().__init__(partial(Ball, center, radius, space=space), space, definition, found)
+        found = indexes(center=center, radius=radius if axis == 0 else None)
+        center = as_parameter(center, "center")
+        prepare: Callable[[Layout], Prepared]
+        if axis is None:
+            arguments: tuple[Any, ...] = (center, _radius(radius))
+            prepare = partial(PreparedBall, *arguments)
+        else:
+            arguments = (center, checked_radii(radius), count(axis, "axis", -64))
+            prepare = partial(PreparedBalls, *arguments)
+        is_complex = center.dtype.kind == "c"
+        definition = Definition(prepare, is_complex=is_complex, distributes=axis is None)
+        super().__init__(partial(Ball, *arguments, space=space), space, definition, found)
 
 
 def _radius(radius: Any) -> float:
@@ -238,7 +255,7 @@ def _on_face(signs: Array, weights: Array | None) -> list[tuple[Array, Array]]:
 
 
 class Simplex(BuiltinSet):
-    """The set {x : x ≥ 0, Σxᵢ = total}. The metric must be diagonal.
+    """The set {x : x ≥ 0, Σxᵢ = total}.
 
     Parameters
     ----------
@@ -272,12 +289,12 @@ class PreparedSimplex(Prepared):
     def __init__(self, total: float, axis: int | None, layout: Layout) -> None:
         super().__init__(layout)
         real_only(layout, "Simplex")
-        self.weights = diagonal_weights(layout, "Simplex", _THRESHOLD)
         self.total = total
         self.axis = axis
         if axis is not None:
             checked_axis(layout, axis)
             self.axis = axis % len(layout.shape) - len(layout.shape)
+        self.weights = diagonal_weights(layout)
 
     def resolve(self, x: Array, step: Step) -> Array:
         metric = _metric(self.weights, step)
@@ -300,7 +317,7 @@ class PreparedSimplex(Prepared):
 
 
 class L1Ball(BuiltinSet):
-    """The set {x : Σ|xᵢ| ≤ radius}. The metric must be diagonal.
+    """The set {x : Σ|xᵢ| ≤ radius}.
 
     Parameters
     ----------
@@ -328,7 +345,7 @@ class PreparedL1Ball(Prepared):
 
     def __init__(self, radius: float, layout: Layout) -> None:
         super().__init__(layout)
-        self.weights = diagonal_weights(layout, "L1Ball", _THRESHOLD)
+        self.weights = diagonal_weights(layout)
         self.radius = radius
 
     def resolve(self, x: Array, step: Step) -> Array:
@@ -361,12 +378,12 @@ class PreparedL1Ball(Prepared):
 class PSDCone(BuiltinSet):
     """The Hermitian positive semidefinite matrices, on the last two axes.
 
-    The projection of X is V·max(Λ, 0)·Vᴴ, where (X + Xᴴ)/2 = VΛVᴴ.
+    In the Frobenius norm, the projection of X is V·max(Λ, 0)·Vᴴ, where (X + Xᴴ)/2 = VΛVᴴ.
 
     Parameters
     ----------
     space : Space, optional
-        Euclidean (the Frobenius norm), or with equal weights.
+        The space of x; Euclidean by default.
 
     Examples
     --------
@@ -388,10 +405,7 @@ class PreparedPSDCone(Prepared):
         super().__init__(layout)
         if len(layout.shape) < 2 or layout.shape[-1] != layout.shape[-2]:
             raise ValueError(f"PSDCone holds square matrices, not points of shape {layout.shape}")
-        why = "cutting eigenvalues is the projection only in the Frobenius norm"
-        weights = diagonal_weights(layout, "PSDCone", why)
-        if weights is not None and np.ptp(weights) > 0:
-            raise ValueError(f"PSDCone cannot work in {layout.space!r}: {why}")
+        group_weights(layout, (-2, -1))
 
     def resolve(self, x: Array, step: Step) -> Array:
         values, vectors = np.linalg.eigh(_hermitian(x))

@@ -96,7 +96,8 @@ def _called(B: Any, lipschitz: Any, layout: Layout) -> Term:
     if hasattr(B, "prox"):
         layout.require_array("it takes one array")
         layout = Layout(layout.space, layout.shape, layout.dtype)
-        call = guarded(proximal.adapted(B, lambda x, step: B.grad(x) + 0 * x, layout.shape), layout)
+        gradient = proximal.adapted(B, lambda x, step: B.grad(x) + 0 * x, layout.shape)
+        call = guarded(lambda x, step: layout.solve_metric(gradient(x, step)), layout)
     else:
         call = guarded(lambda x, step: B(x), layout)
     return ForwardFunction(lambda x: call(x, 1.0), lipschitz, layout)

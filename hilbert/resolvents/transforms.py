@@ -100,6 +100,8 @@ def scaled(A: Term, factor: float) -> Term:
         return A
     if isinstance(A, Prepared):
         return Scaled(A, factor)
+    if isinstance(A, ComposedTerm):
+        return A.with_inner(Scaled(A.B, factor))
     assert isinstance(A, AffineTerm)
     S = A.S and combination([factor], [A.S])
     rows = A.A and combination([factor**0.5], [A.A])

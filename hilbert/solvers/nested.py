@@ -10,6 +10,7 @@ from typing import Any
 from ..arguments import Array
 from ..indexes import attached, matching_rows
 from ..linear.operator import adapt_blocks
+from ..numerics.cache import Cache
 from ..objects import recipe_of
 from ..problems.pieces import in_pieces, opened
 from ..problems.problem import Problem, Sum
@@ -27,7 +28,9 @@ from ..resolvents.base import (
     real_only,
     runs_own_code,
 )
+from ..resolvents.coefficients import InCoefficients
 from ..resolvents.derivative import Derivative, of_linear
+from ..resolvents.mapped import ComposedTerm
 from ..resolvents.prepared import Prepared, Step, Term, parts_of
 from ..resolvents.sets import Box
 from ..resolvents.terms import Composed
@@ -139,20 +142,18 @@ class Polyhedron(BuiltinSet):
         super().__init__(recipe, A.domain, definition, columns)
 
 
-class PreparedSum(Prepared):
-    """A sum of operators, whose resolvent is a solve."""
+class Nested(Prepared):
+    """An operator whose resolvent is a solve."""
 
-    def __init__(self, members: Sum, options: Options, layout: Layout) -> None:
+    def __init__(self, options: Options, layout: Layout) -> None:
         super().__init__(layout)
-        self.members = members
         self._tight = default_rtol(layout.dtype) ** _TIGHTER
         self._rtol = options.rtol or self._tight
         self.options = replace(options, strict=True, rtol=self._rtol)
 
     def problem(self, x: Array, step: Step) -> Problem:
         """Return the problem whose zero is the resolvent at x."""
-        weight = 1.0 if self.members.are_sets else 1 / float(step)
-        return self.members.problem(x, weight, self.layout)
+        raise NotImplementedError
 
     def resolve(self, x: Array, step: Step) -> Array:
         return solve(self.problem(x, step), self.options, x).x
@@ -172,6 +173,42 @@ class PreparedSum(Prepared):
 
     def noise(self) -> float:
         return self._rtol / 10
+
+
+class PreparedComposition(Nested):
+    """L*BL with a resolvent. Solvers take the composition, which is its only piece."""
+
+    has_pieces = is_nested = True
+
+    def __init__(self, term: ComposedTerm) -> None:
+        super().__init__(Options(), term.domain)
+        self.is_set = term.is_set
+        self.is_foreign = term.B.is_foreign
+        self.precision = term.precision
+        self._term = term
+        self._cache = Cache()
+
+    def problem(self, x: Array, step: Step) -> Problem:
+        weight = 1.0 if self.is_set else 1 / float(step)
+        return Problem([self._term], self.layout, x, weight, self._cache)
+
+    def pieces(self) -> list[Term]:
+        return [self._term]
+
+
+InCoefficients.with_resolvent = PreparedComposition
+
+
+class PreparedSum(Nested):
+    """A sum of operators."""
+
+    def __init__(self, members: Sum, options: Options, layout: Layout) -> None:
+        super().__init__(options, layout)
+        self.members = members
+
+    def problem(self, x: Array, step: Step) -> Problem:
+        weight = 1.0 if self.members.are_sets else 1 / float(step)
+        return self.members.problem(x, weight, self.layout)
 
 
 class PreparedPolyhedron(PreparedSum):

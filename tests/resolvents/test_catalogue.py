@@ -61,6 +61,9 @@ CATALOGUE = [
 ] + [
     pytest.param(hb.L21(3), (17, 2), id="L21-long"),
     pytest.param(hb.L21(3, 1), (17, 17), id="L21-many"),
+    pytest.param(hb.Ball(0.1, [1, 0, np.inf], axis=0), (2, 3), id="balls"),
+    pytest.param(hb.Ball(0.5, 2, -1), (2, 17), id="long-balls"),
+    pytest.param(hb.Ball(0, 1, 1, space=hb.Weighted([[1] * 3, [4] * 3])), (2, 3), id="balls-w"),
     pytest.param(hb.SecondOrderCone(), (6,), id="cone"),
     pytest.param(hb.SecondOrderCone(), (1, 3), id="rays"),
     pytest.param(hb.SecondOrderCone(-1), (2, 17), id="long-cones"),
@@ -230,6 +233,8 @@ def test_complement_and_translate(rng):
         lambda: hb.Box([0, 0, 0], 1).project([1, 1]),
         lambda: hb.Box(0, 1).project([1j]),
         lambda: hb.Ball(0, -1),
+        lambda: hb.Ball(0, [1, -1], axis=0),
+        lambda: hb.Ball(0, [1, 2]),
         lambda: hb.HalfSpace([0, 0], -1).project([1, 1]),
         lambda: hb.Simplex(-1),
         lambda: hb.L1(-1),

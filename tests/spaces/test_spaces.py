@@ -1,5 +1,4 @@
 import numpy as np
-import pyproximal
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu, spsolve
@@ -98,14 +97,6 @@ def test_one_problem_has_one_space():
             hb.find_zero([hb.L1(1, space=weighted), other], [0, 0])
     equal = [hb.Box(0, 1, space=weighted), hb.Box(1, 2, space=hb.Weighted([1, 2]))]
     assert_close(hb.project([0, 0], equal).x, [1, 1], 1e-7)
-    with pytest.raises(ValueError, match="Euclidean"):
-        hb.asresolvent(pyproximal.L1(), space=weighted)
-
-
-@pytest.mark.parametrize("make", [hb.Box, hb.Simplex, hb.L1Ball, hb.L1, hb.L21, hb.PSDCone])
-def test_coordinate_formulas_refuse_a_full_metric(make, rng):
-    with pytest.raises(ValueError, match="diagonal metric"):
-        make(space=hb.Gram(positive_definite(rng, 4))).resolve(np.eye(2))
 
 
 def test_a_diagonal_gram_matrix_is_a_weight():

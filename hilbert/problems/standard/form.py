@@ -157,12 +157,12 @@ class StandardForm:
                 chosen = np.argmax([priority[block.span] for block in entrywise], axis=0)
                 points = np.array([block.unscaled(y[block.span]).ravel() for block in entrywise])
                 found = points[chosen, np.arange(found.size)]
-            assert best.place is not None
-            point[best.place.where] = found
+            assert best.selects is not None
+            point[best.selects.where] = found
         for block in itertools.chain(*self._selections):
-            if block.bounds and block.B.bounds and block.place:
-                part = point[block.place.where].reshape(block.layout.shape)
-                point[block.place.where] = part.real.clip(*block.B.bounds).ravel()
+            if block.bounds and block.B.bounds and block.selects:
+                part = point[block.selects.where].reshape(block.layout.shape)
+                point[block.selects.where] = part.real.clip(*block.B.bounds).ravel()
         return point.reshape(self.layout.shape)
 
     @cached_property
@@ -170,8 +170,8 @@ class StandardForm:
         """The resolvents of x, then those of each block of x; in each list the best is first."""
         lists: dict[tuple[int, int], list[Rows]] = {}
         for block in sorted(self.blocks, key=lambda b: (not b.B.takes_array_step, not b.B.is_set)):
-            if block.place is not None:
-                first = int(block.place.indices[0]) if block.size < self.columns else 0
+            if block.selects is not None:
+                first = int(block.selects.indices[0]) if block.size < self.columns else 0
                 lists.setdefault((-block.size, first), []).append(block)
         return [lists[key] for key in sorted(lists)]
 

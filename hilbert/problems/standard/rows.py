@@ -32,7 +32,8 @@ class Rows:
     """
 
     matrix: Matrix | None = None  # row_scale·L·d, if L is stored
-    place: Place | None = None  # of the entries of x that L selects, if that is all it does
+    place: Place | None = None  # of the block of x, if the term is a resolvent
+    selects: Place | None = None  # the entries of x that Lx is a copy of, if that is all L does
 
     def __init__(self, term: SetValued, B: Prepared, squares: Array, first: int) -> None:
         """`squares` has the squared lengths of the rows of L·d."""
@@ -143,6 +144,7 @@ class Selection(Rows):
         self.place = Place(term.layout, term.layout, slice(None))
         if len(term.blocks) == 1:
             ((B, self.place),) = term.blocks
+        self.selects = self.place
         self._columns = d.size
         self._where = self.place.where
         super().__init__(term, B, d[self._where] ** 2, first)
@@ -150,7 +152,7 @@ class Selection(Rows):
 
     @cached_property
     def matrix(self) -> Matrix | None:  # type: ignore[override]
-        """root·L·d. It is formed only for a factor."""
+        """row_scale·L·d. It is formed only for a factor."""
         if not self.layout.is_serial or self.place.is_real_part:
             return None
         own = matrices.diagonal(self._factors)
@@ -181,6 +183,7 @@ class StoredRows(Rows):
 
     def __init__(self, term: ComposedTerm, d: Array, first: int) -> None:
         L = double(term.L.matrix())
+        self.selects = term.selects
         super().__init__(term, term.B, matrices.squares(L) @ d**2, first)
         self.matrix = matrices.scaled(L, self.row_scale, d)
         self._forward, self._backward = matrices.products(self.matrix)
