@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from .linear import probes
 from .linear.operator import as_map, aslinearoperator
 from .numerics.vectors import epsilon, gaussian
 from .resolvents.adapters import asresolvent
-from .resolvents.base import Projector, definition_of, promises
+from .resolvents.axes import group_labels
+from .resolvents.base import Projector, Resolvent, definition_of, group_axis_of, promises
 from .resolvents.derivative import of_users
 from .spaces.base import EUCLIDEAN
 from .spaces.layout import Layout
@@ -56,7 +57,7 @@ def check_resolvent(
     - It is firmly nonexpansive: ‖Jx − Jy‖² ≤ ⟨Jx − Jy, x − y⟩.
     - Its steps belong to one operator: J_s x = J_t((t/s)x + (1 − t/s)J_s x).
     - A `Projector` is idempotent.
-    - `is_affine` and `is_entrywise` are true where they are set.
+    - `is_affine`, `is_entrywise` and `group_axis` are true where they are set.
     - `linearize`, unless it returns None, agrees with a finite difference from one side.
 
     Parameters
@@ -132,11 +133,10 @@ def check_resolvent(
             if isinstance(operator, Projector) and space.norm(J(image, step) - image) > slack:
                 raise CheckFailed("not idempotent: it moves the projection of x", x=x)
         step, mask = steps[0], rng.integers(2, size=x.shape).astype(x.real.dtype)
-        for hook, share in [("is_affine", np.full_like(mask, 0.5)), ("is_entrywise", mask)]:
+        for hook, share in _claims(operator, layout, mask):
             mixed = share * images[step] + (1 - share) * J(y, step)
             holds = space.norm(J(share * x + (1 - share) * y, step) - mixed) <= slack
-            applies = hook == "is_affine" or layout.weights is not None
-            if applies and promises(operator, hook) and not holds:
+            if not holds:
                 raise CheckFailed(f"{hook} is set, but does not hold", x=x, y=y, step=step)
         step = steps[trial % len(steps)]
         if (value := operator.linearize(given(x), step)) is not None:
@@ -148,6 +148,16 @@ def check_resolvent(
                     f"the resolvent identity fails by {defect:.3g}: a step is ignored or misplaced"
                 )
                 raise CheckFailed(message, x=x, step=s, other_step=t)
+
+
+def _claims(operator: Resolvent, layout: Layout, mask: Array) -> Iterator[tuple[str, Array]]:
+    """Yield each hook that is set, with shares of two points whose mixture J must respect."""
+    if promises(operator, "is_affine"):
+        yield "is_affine", np.full_like(mask, 0.5)
+    if promises(operator, "is_entrywise") and layout.weights is not None:
+        yield "is_entrywise", mask
+    if (axis := group_axis_of(operator)) is not None:
+        yield "group_axis", mask.ravel()[group_labels(layout, axis)]
 
 
 def _check_derivative(

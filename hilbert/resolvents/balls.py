@@ -9,7 +9,7 @@ import numpy as np
 from ..arguments import Array, as_array
 from ..numerics.vectors import double
 from ..spaces.layout import Layout
-from .base import for_each_group, group_labels
+from .axes import for_each_group, group_labels
 from .coefficients import group_weights
 from .derivative import Derivative, of_groups
 from .prepared import Prepared, Step

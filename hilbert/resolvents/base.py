@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arguments import Array, describe, fitted, positive
+from ..arguments import Array, count, describe, positive
 from ..errors import blaming
 from ..indexes import Index, attach, attached, check, indexes
 from ..objects import Constructed, cache_of, construct, insides_of, owner, recipe_of, still_holds
@@ -22,7 +22,8 @@ from ..spaces.points import Field, as_point, complex_blocks
 from .blocks import placed
 from .coefficients import InCoefficients
 from .derivative import Linearization
-from .guards import DeclaredAffine, Entrywise, WithDerivative, guarded
+from .guards import DeclaredAffine, WithDerivative, guarded
+from .pointwise import Entrywise, Groupwise
 from .prepared import Called, Prepared, Term, Wrapper
 
 Method = TypeVar("Method")
@@ -45,6 +46,9 @@ class Resolvent(ABC):
     is_entrywise : bool
         Whether entry i of the resolvent depends only on entry i of x, when the metric is diagonal.
         A subclass that overrides `resolve` or `project` does not inherit it.
+    group_axis : int or None
+        An axis such that the resolvent acts on each vector along it alone. Solvers test the claim,
+        and then scale each vector and take derivatives by differences. It is inherited likewise.
 
     Examples
     --------
@@ -57,6 +61,7 @@ class Resolvent(ABC):
 
     space: Space = EUCLIDEAN
     is_entrywise: bool = False
+    group_axis: int | None = None
 
     def __init__(self, *, space: Space | None = None) -> None:
         self.space = as_space(space)
@@ -66,6 +71,8 @@ class Resolvent(ABC):
         for hook in _HOOKS:
             if getattr(cls, hook, None) is True and not still_holds(cls, hook, *_METHODS):
                 setattr(cls, hook, False)
+        if cls.group_axis is not None and not still_holds(cls, "group_axis", *_METHODS):
+            cls.group_axis = None
 
     @abstractmethod
     def resolve(self, x: Array, step: float = 1.0) -> Array:
@@ -239,6 +246,13 @@ def promises(operator: object, hook: str) -> bool:
     return getattr(operator, hook, False) in (True,) and still_holds(operator, hook, *_METHODS)
 
 
+def group_axis_of(operator: Resolvent) -> int | None:
+    """Return the hook `group_axis`, unless a method has been replaced since it was set."""
+    if operator.group_axis is None or not still_holds(operator, "group_axis", *_METHODS):
+        return None
+    return count(operator.group_axis, "group_axis", -64)
+
+
 def prepare_term(operator: object, layout: Layout, label: str = "") -> Term:
     """Return the term for any entry of a solver's list. Its errors start with `label`."""
     with blaming(label):
@@ -319,6 +333,9 @@ def _as_written(operator: Resolvent, layout: Layout) -> Prepared:
     resolve = guarded((lambda x, step: x) if is_idle else operator.resolve, layout)
     if promises(operator, "is_entrywise") and layout.weights is not None:
         return Entrywise(resolve, layout, isinstance(operator, Projector))
+    axis = group_axis_of(operator)
+    if axis is not None and layout.is_serial and layout.weights is not None:
+        return Groupwise(resolve, layout, isinstance(operator, Projector), axis)
     return Called(resolve, layout)
 
 
@@ -326,27 +343,3 @@ def real_only(layout: Layout, name: str) -> None:
     """Refuse complex points."""
     if layout.dtype.kind == "c":
         raise TypeError(f"{name} compares entries, so it needs real points")
-
-
-def checked_axis(layout: Layout, axis: int) -> tuple[int, ...]:
-    """Return the shape of the points with length 1 along an axis, which must exist."""
-    layout.require_array("it has an axis")
-    shape = list(layout.shape)
-    if not -len(shape) <= axis < len(shape):
-        raise ValueError(f"axis {axis} does not exist in a point of shape {layout.shape}")
-    shape[axis] = 1
-    return tuple(shape)
-
-
-def for_each_group(values: Array, name: str, layout: Layout, axis: int) -> Array:
-    """Return one value, or one for each vector along an axis, in a shape that broadcasts."""
-    groups = checked_axis(layout, axis)
-    if values.ndim and values.ndim == len(groups) - 1:
-        values = np.expand_dims(values, axis)
-    return fitted(values, groups, name)
-
-
-def group_labels(layout: Layout, axis: int) -> Array:
-    """Return the `groups` of an operator that acts on each vector along an axis."""
-    shape = checked_axis(layout, axis)
-    return np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), layout.shape)

@@ -10,7 +10,8 @@ from ..arguments import Array, count
 from ..numerics.vectors import double
 from ..spaces.base import Space
 from ..spaces.layout import Layout
-from .base import BuiltinSet, Definition, checked_axis, group_labels, real_only
+from .axes import checked_axis, group_labels
+from .base import BuiltinSet, Definition, real_only
 from .coefficients import group_weights
 from .derivative import Derivative, of_groups
 from .prepared import Prepared, Step

@@ -21,7 +21,7 @@ from ..spaces.layout import Layout
 
 # A group of up to this many entries is a block of a sparse matrix, and up to this many larger
 # ones are a term of low rank each.
-_FEW = 16
+LARGEST_BLOCK = 16
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,11 @@ def of_groups(diagonal: Array, pairs: list[tuple[Array, Array]], axis: int | Non
             total += u * (along if axis is None else along.sum(axis, keepdims=True))
         return total.ravel()
 
-    if axis is None or np.iscomplexobj(pairs[0][0]) or _FEW < length < size / _FEW:
+    if (
+        axis is None
+        or np.iscomplexobj(pairs[0][0])
+        or LARGEST_BLOCK < length < size / LARGEST_BLOCK
+    ):
         return replace(outer, free=free)
     places = np.moveaxis(np.arange(size).reshape(shape), axis, -1).ravel()
     structure = places, np.arange(0, size + 1, length)
@@ -129,7 +133,7 @@ def of_groups(diagonal: Array, pairs: list[tuple[Array, Array]], axis: int | Non
         return sp.csr_array((w.ravel()[places], *structure), (size // length, size))
 
     left, right = (sp.vstack(list(map(by_group, side))) for side in zip(*pairs, strict=True))
-    if length > _FEW:
+    if length > LARGEST_BLOCK:
         return replace(outer, low_rank=list(zip(left.toarray(), right.toarray(), strict=True)))
     return replace(outer, matrix=sp.csr_array(left.T @ right))
 

@@ -49,24 +49,6 @@ def guarded(function: Callable[..., Any], layout: Layout) -> ResolventMap:
     return lambda x, step: layout.collectively(lambda: call(x, step))
 
 
-class Entrywise(Called):
-    """A user's entrywise resolvent. It takes an array of steps by one call for each value."""
-
-    is_entrywise = takes_array_step = True
-
-    def __init__(self, function: ResolventMap, layout: Layout, is_set: bool) -> None:
-        super().__init__(function, layout, is_set)
-        self.uses_step_levels = not is_set
-
-    def resolve(self, x: Array, step: Step) -> Array:
-        if self.is_set or np.ndim(step) == 0:
-            return self.function(x, 1.0 if self.is_set else step)
-        y = np.empty_like(x)
-        for level in np.unique(np.concatenate(self.layout.processes.gather(np.unique(step)))):
-            np.copyto(y, self.function(x.copy(), float(level)), where=step == level)
-        return y
-
-
 class WithDerivative(Wrapper):
     """A resolvent with the `linearize` that a user has written."""
 

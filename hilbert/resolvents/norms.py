@@ -11,7 +11,8 @@ from ..arguments import Array, count
 from ..indexes import indexes
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
-from .base import Builtin, Definition, for_each_group, group_labels
+from .axes import for_each_group, group_labels
+from .base import Builtin, Definition
 from .coefficients import diagonal_weights, group_weights
 from .derivative import Derivative, of_shrinking
 from .prepared import Prepared, Steepness, Step

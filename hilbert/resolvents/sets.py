@@ -19,8 +19,9 @@ from ..spaces import stacks
 from ..spaces.base import Space
 from ..spaces.distributed import Processes, processes_of
 from ..spaces.layout import Layout, as_parameter
+from .axes import checked_axis
 from .balls import PreparedBalls, checked_radii
-from .base import BuiltinSet, Definition, checked_axis, real_only
+from .base import BuiltinSet, Definition, real_only
 from .coefficients import diagonal_weights, group_weights
 from .derivative import Derivative, of_groups, of_linear, of_shrinking
 from .mapped import rows

@@ -12,6 +12,8 @@ import scipy.linalg
 from ...arguments import Array, Map
 from ...krylov.gmres import preconditioned_cycle
 from ...krylov.square import refined
+from ...numerics import matrices
+from ...numerics.groups import assembled, blocks_of, members_of, with_eigenvalues
 from ...numerics.vectors import as_real
 from ...problems.standard.hessian import WIDEST_RANGE, Hessian, mean_gain
 from ...problems.standard.rows import Rows
@@ -110,6 +112,8 @@ class Preconditioner:
         self, block: Rows, D: Derivative, step: Step, delta: Array
     ) -> tuple[Derivative, Derivative]:
         """Return E and (Id − D)E, for the part of D that is stored."""
+        if D.matrix is not None and block.B.is_foreign and block.B.takes_array_step:
+            return _regularised_by_groups(D, members_of(block.B.groups()), float(delta.max()))
         if D.matrix is not None:
             # By the resolvent identity, δ(Id − D)E is Id − J′ for a step δ times as large.
             point = self._jacobian.point
@@ -136,12 +140,27 @@ class Preconditioner:
         return np.concatenate([dx, form.blockwise(self._E, form.apply(dx) - s)])
 
 
+def _regularised_by_groups(
+    D: Derivative, members: Array, delta: float
+) -> tuple[Derivative, Derivative]:
+    """Invert block by block, because differences are too rough for the resolvent identity."""
+
+    def weight(slopes: Array) -> Array:
+        slopes = slopes.clip(0, 1)
+        return (1 - slopes) / (slopes + delta * (1 - slopes))
+
+    whole = D.matrix + matrices.diagonal(np.broadcast_to(D.diagonal, members.size))
+    W = Derivative(matrix=assembled(with_eigenvalues(weight, blocks_of(whole, members)), members))
+    return W.scaled(1 - delta).plus(1.0), W
+
+
 def by_krylov_method(
     jacobian: Jacobian, solve: Preconditioner | None, budget: int
 ) -> Correction | None:
     """Solve by refinement and GMRES, with at most `budget` products in the latter, or give up."""
     solver = _IterativeSolver(jacobian, solve, budget)
-    found = solver.solve(_right_side(jacobian))
+    least_gain = _RANK_MARGIN * jacobian.accuracy
+    found = solver.solve(_right_side(jacobian), least_gain if jacobian.has_rough_blocks else 0.0)
     if not (found.has_converged or solver.has_whole_factor):
         return None
 
@@ -150,7 +169,7 @@ def by_krylov_method(
         if not solver.has_factor:
             return jacobian.split(solver.rounding_errors)[0]
         # Along a singular direction they only lead to another solution.
-        moved = solver.solve(solver.rounding_errors, _RANK_MARGIN * jacobian.accuracy)
+        moved = solver.solve(solver.rounding_errors, least_gain)
         return jacobian.split(moved.d)[0]
 
     singular = -found.slow if solver.has_factor else 0 * found.slow

@@ -192,7 +192,7 @@ class Examination:
         error_of_candidate = max(self._relative(from_candidate + distance, best.x), error)
         refusal = replace(self.residuals, error=max(error_of_candidate, step.before))
 
-        width, curved_width = gap(conditions, correction)
+        width, curved_width = gap(conditions, step.point, correction)
         if stationarity_in_kernel(conditions, correction) or curved_width**0.5 > tolerance.aim:
             return replace(refusal, error=math.inf)
         # A step that has crossed a kink, or left a gap, need not have come near x*.

@@ -43,6 +43,7 @@ class Jacobian:
         self.curvature = form.G.derivative(point.x, conditions.x_sizes)
         # The relative error of its entries.
         self.accuracy = form.G.noise**0.5 if form.G.forward else epsilon(float)
+        self.has_rough_blocks = False  # whether a stored J′ has come from differences
         parts = zip(form.blocks, conditions.own_steps, conditions.block_noise, strict=True)
         self.D = [self._derivative(*part, is_small) for part in parts]
 
@@ -52,6 +53,9 @@ class Jacobian:
         if not (is_foreign and (is_small or block.is_entrywise)):
             with contextlib.suppress(*([Exception] if is_foreign else RESOLVENT_FAULTS)):
                 if (known := block.derivative(w, step)) is not None:
+                    if is_foreign and block.B.has_stored_derivative:
+                        self.has_rough_blocks = True
+                        self.accuracy = max(self.accuracy, noise**0.5)
                     return known
         penalty = np.broadcast_to(self.conditions.penalty, self.form.rows)[block.span]
         share = noise**_DIFFERENCE_POWER

@@ -9,8 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from ...arguments import Array
-from .conditions import ROUNDINGS, Conditions
+from .conditions import ROUNDINGS, Conditions, Point
 from .correction import Correction
+
+# Below this share of the others, the weights of one sign may be rounding errors.
+_NEGLIGIBLE = 0.1
 
 
 def _unexplained(conditions: Conditions, r: Array, t: Array, sizes: Array) -> float:
@@ -35,8 +38,8 @@ def stationarity_in_kernel(conditions: Conditions, correction: Correction) -> fl
     return _unexplained(conditions, slope, errors, conditions.stationarity_scale)
 
 
-def gap(conditions: Conditions, correction: Correction) -> tuple[float, float]:
-    """Return what is left of the primal residual, and its part in the rows of curved sets.
+def gap(conditions: Conditions, point: Point, correction: Correction) -> tuple[float, float]:
+    """Return what is left of the primal residual, and its part where curved sets touch.
 
     It is a gap between sets with parallel normals. Between planes it moves x no further than its
     width. Where curved sets touch, it moves x by the root of that.
@@ -48,6 +51,28 @@ def gap(conditions: Conditions, correction: Correction) -> tuple[float, float]:
         is_curved[block.span] = block.B.is_set and not (block.bounds or block.B.is_flat)
     errors = ROUNDINGS * conditions.noise.primal
     width = _unexplained(conditions, left, errors, conditions.primal_scale)
-    return width, width and _unexplained(
-        conditions, left * is_curved, errors, conditions.primal_scale
-    )
+    if not width or _has_both_signs(conditions, point, left):
+        return width, 0.0
+    return width, _unexplained(conditions, left * is_curved, errors, conditions.primal_scale)
+
+
+def _has_both_signs(conditions: Conditions, point: Point, left: Array) -> bool:
+    """Tell whether `left` combines the outer normals with weights of both signs.
+
+    The normals of sets that touch cancel with weights of one sign. With both, the constraints are
+    only dependent, as on a mesh with more elements than nodes, and one of them can be released.
+    """
+    form = conditions.form
+    weights = [np.zeros(0)]
+    for block in form.blocks:
+        if block.B.is_set and not block.B.is_flat:
+            normal = (point.w - point.y)[block.span]
+            if block.bounds is not None:
+                normal = normal * (block.bounds[0] < block.bounds[1])
+            labels = block.B.groups().ravel()
+            lengths = np.sqrt(np.bincount(labels, np.abs(normal) ** 2))
+            products = np.bincount(labels, (normal.conj() * left[block.span]).real)
+            weights.append(products[lengths > 0] / lengths[lengths > 0])
+    joined = np.concatenate(weights)
+    sums = form.layout.total(np.array([joined[joined > 0].sum(), -joined[joined < 0].sum()]))
+    return bool(sums.min() > _NEGLIGIBLE * sums.max())

@@ -1,0 +1,32 @@
+"""Operators that act on each vector along an axis: the shapes and labels of those groups."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arguments import Array, fitted
+from ..spaces.layout import Layout
+
+
+def checked_axis(layout: Layout, axis: int) -> tuple[int, ...]:
+    """Return the shape of the points with length 1 along an axis, which must exist."""
+    layout.require_array("it has an axis")
+    shape = list(layout.shape)
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(f"axis {axis} does not exist in a point of shape {layout.shape}")
+    shape[axis] = 1
+    return tuple(shape)
+
+
+def for_each_group(values: Array, name: str, layout: Layout, axis: int) -> Array:
+    """Return one value, or one for each vector along an axis, in a shape that broadcasts."""
+    groups = checked_axis(layout, axis)
+    if values.ndim and values.ndim == len(groups) - 1:
+        values = np.expand_dims(values, axis)
+    return fitted(values, groups, name)
+
+
+def group_labels(layout: Layout, axis: int) -> Array:
+    """Return the `groups` of an operator that acts on each vector along an axis."""
+    shape = checked_axis(layout, axis)
+    return np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), layout.shape)

@@ -1,0 +1,115 @@
+"""Users' resolvents that act on each entry alone, or on each vector along an axis."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arguments import Array
+from ..numerics import groups
+from ..numerics.vectors import double, epsilon
+from ..spaces.layout import Layout
+from .axes import group_labels
+from .derivative import LARGEST_BLOCK, Derivative
+from .prepared import Called, ResolventMap, Step
+
+
+class Pointwise(Called):
+    """It takes an array of steps by one call for each value."""
+
+    takes_array_step = True
+
+    def __init__(self, function: ResolventMap, layout: Layout, is_set: bool) -> None:
+        super().__init__(function, layout, is_set)
+        self.uses_step_levels = not is_set
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        if self.is_set or np.ndim(step) == 0:
+            return self.function(x, 1.0 if self.is_set else step)
+        y = np.empty_like(x)
+        for level in np.unique(np.concatenate(self.layout.processes.gather(np.unique(step)))):
+            np.copyto(y, self.function(x.copy(), float(level)), where=step == level)
+        return y
+
+
+class Entrywise(Pointwise):
+    """A resolvent that claims to act on each entry alone."""
+
+    is_entrywise = True
+
+
+class Groupwise(Pointwise):
+    """A resolvent that claims to act on each vector along an axis. `noise` tests the claim."""
+
+    def __init__(self, function: ResolventMap, layout: Layout, is_set: bool, axis: int) -> None:
+        super().__init__(function, layout, is_set)
+        self._labels = group_labels(layout, axis)
+        self._axis = axis
+        is_short = layout.shape[axis] <= LARGEST_BLOCK
+        self.has_stored_derivative = is_short and layout.dtype.kind != "c"
+
+    def groups(self) -> Array:
+        return self._labels
+
+    def noise(self) -> float:
+        if not self._is_groupwise:
+            raise ValueError(
+                f"group_axis is {self._axis}, but the result for one vector along that axis "
+                "depends on the others"
+            )
+        return 0.0
+
+    @cached_property
+    def _is_groupwise(self) -> bool:
+        """Whether a mixture of the groups of two points gives that mixture of their images."""
+        layout = self.layout
+        u, v = layout.random(2)
+        from_u = (layout.rng().permutation(self._labels.max() + 1) % 2 == 0)[self._labels]
+        mixed = self.resolve(np.where(from_u, u, v), 1.0)
+        expected = np.where(from_u, self.resolve(u.copy(), 1.0), self.resolve(v, 1.0))
+        size = max(layout.norm(u), layout.norm(expected))
+        return layout.norm(mixed - expected) <= epsilon(layout.dtype) ** 0.5 * size
+
+    def derivative(self, x: Array, step: Step) -> Derivative | None:
+        """One difference gives the same column of every group's block.
+
+        The derivative of a proximal map is symmetric, with eigenvalues in [0, 1]. Differences miss
+        that by their errors and at kinks, so each block is replaced by the nearest such matrix.
+        """
+        if not self.has_stored_derivative:
+            return None
+        members = self._members
+        y = double(self.resolve(x.copy(), step)).ravel()[members]
+        sizes = np.maximum(np.abs(x.ravel()[members]), np.abs(y)).max(axis=1)
+        share = epsilon(self.layout.dtype) ** 0.5
+        lengths = share * np.where(sizes > 0, sizes, share * (sizes.max() or 1.0))
+        blocks = np.empty((*members.shape, members.shape[1]))
+        for column, entries in enumerate(members.T):
+            moved = x.flatten()
+            moved[entries] += lengths
+            change = self.resolve(moved.reshape(x.shape), step).ravel()[members] - y
+            blocks[..., column] = change / lengths[:, np.newaxis]
+        roots = self._roots[..., np.newaxis]  # symmetry is that of the metric
+        blocks = roots * blocks / roots.swapaxes(1, 2)
+        blocks = groups.with_eigenvalues(lambda values: values.clip(0, 1), blocks)
+        if self.is_set:
+            blocks = _tangential(blocks, self._roots * (x.ravel()[members] - y))
+        return Derivative(matrix=groups.assembled(blocks / roots * roots.swapaxes(1, 2), members))
+
+    @cached_property
+    def _members(self) -> Array:
+        return groups.members_of(self._labels)
+
+    @cached_property
+    def _roots(self) -> Array:
+        assert self.layout.weights is not None
+        return np.sqrt(self.layout.weights)[self._members]
+
+
+def _tangential(blocks: Array, normals: Array) -> Array:
+    """Put x − Px exactly in the kernel, or dependent constraints would seem independent."""
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    normals = normals / np.where(lengths > 0, lengths, 1.0)
+    along = np.eye(normals.shape[1]) - normals[:, :, np.newaxis] * normals[:, np.newaxis]
+    return along @ blocks @ along
