@@ -10,8 +10,9 @@ import numpy as np
 
 from ..arguments import Array
 from ..linear.multipliers import multipliers
+from ..numerics.cache import Cache
 from ..numerics.vectors import double
-from ..resolvents.mapped import AffineTerm, ComposedTerm, rows
+from ..resolvents.mapped import AffineTerm, ComposedTerm, ForwardAffine, rows
 from ..resolvents.prepared import NO_PAIR, Pair, Term, parts_of, pieces_of
 from .problem import Problem
 
@@ -32,6 +33,17 @@ def in_pieces(
     With `solve`, the dual of a polyhedron can be taken to its rows.
     """
     return replaced(problem, lambda term: pieces_of(term) if wanted(term) else [term], solve)
+
+
+def with_forward_steps(problem: Problem) -> Problem:
+    """Turn the affine pieces, which no scheme takes as they are, into forward terms."""
+
+    def split(term: Term) -> list[Term]:
+        if not isinstance(term, AffineTerm):
+            return [term]
+        return [ForwardAffine([term], term.layout, None, Cache()).labelled(term.label)]
+
+    return replaced(problem, split) if problem.affine else problem
 
 
 def with_rows(problem: Problem) -> Problem:

@@ -56,7 +56,8 @@ class _Proximal(Builtin):
             if is_iterative(operator):
                 term = approximate(operator, layout)
             else:
-                prox = proximal.adapted(operator, operator.prox, layout.shape)
+                call = getattr(operator, "prox", lambda x, step: operator(x))
+                prox = proximal.adapted(operator, call, layout.shape)
                 term = Called(guarded(prox, layout), layout)
             term.is_set = isinstance(self, Projector)
             return term
@@ -96,11 +97,14 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
         return f
     if isinstance(f, type):
         raise TypeError(f"{f.__name__} is a class; pass an instance of it")
-    if as_space(space) == EUCLIDEAN and is_iterative(whole := _owner_of(f)):
-        f = whole
-    if hasattr(f, "prox") or (is_iterative(f) and as_space(space) == EUCLIDEAN):
-        proximal.warn_unless_convex(f)
-        return (_ProximalSet if proximal.is_indicator(f) else _Proximal)(f, space)
+    whole = _owner_of(f)
+    # Their maps are Euclidean, so in another space they cannot count as plain callables.
+    is_theirs = proximal.is_theirs(type(whole))
+    needs_adapter = is_iterative(whole) if as_space(space) == EUCLIDEAN else is_theirs
+    if needs_adapter or hasattr(f, "prox"):
+        proximal.warn_unless_convex(whole)
+        is_set = proximal.is_indicator(whole) or not hasattr(whole, "prox")
+        return (_ProximalSet if is_set else _Proximal)(whole, space)
     if is_operator(f) or hasattr(f, "shape"):
         raise TypeError(
             "a matrix or linear operator is no resolvent; wrap it in Kernel, Range, Subspace, "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..arguments import Array, fitted
@@ -21,9 +23,14 @@ def checked_axis(layout: Layout, axis: int) -> tuple[int, ...]:
 def for_each_group(values: Array, name: str, layout: Layout, axis: int) -> Array:
     """Return one value, or one for each vector along an axis, in a shape that broadcasts."""
     groups = checked_axis(layout, axis)
-    if values.ndim and values.ndim == len(groups) - 1:
-        values = np.expand_dims(values, axis)
-    return fitted(values, groups, name)
+    lacks_axis = values.ndim and values.ndim == len(groups) - 1
+    try:
+        return fitted(np.expand_dims(values, axis) if lacks_axis else values, groups, name)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {values.shape}, but a point of shape {layout.shape} has "
+            f"{math.prod(groups)} vectors along axis {axis}; give one value, or one for each"
+        ) from None
 
 
 def group_labels(layout: Layout, axis: int) -> Array:

@@ -115,6 +115,8 @@ class Ball(BuiltinSet):
         found = indexes(center=center, radius=radius if axis == 0 else None)
         center = as_parameter(center, "center")
         prepare: Callable[[Layout], Prepared]
+        if axis is None and np.size(radius) > 1:
+            raise TypeError("radius must be one real number; for several balls, pass axis= too")
         if axis is None:
             arguments: tuple[Any, ...] = (center, _radius(radius))
             prepare = partial(PreparedBall, *arguments)

@@ -35,6 +35,9 @@ TERMS = {
     "balls": lambda s: hb.Ball(0.1, [0.5, 1, 9], axis=0, space=s),
     "their L1": lambda s: hb.asresolvent(pyproximal.L1(3.0), space=s),
     "their Box": lambda s: hb.asresolvent(pyproximal.Box(0, 1), space=s),
+    "their projection": lambda s: hb.asresolvent(pyproximal.projection.BoxProj(0, 1), space=s),
+    "their method": lambda s: hb.asresolvent(pyproximal.Box(0, 1).prox, space=s),
+    "add_constant": lambda s: calculus.add_constant(hb.L1(space=s), 0),
     "translate": lambda s: calculus.translate(hb.Box(0, space=s), SHIFT),
     "scale": lambda s: calculus.scale(hb.L1(2, space=s), 3),
 }
@@ -130,6 +133,16 @@ def test_the_contract_of_a_resolvent(name):
     term = TERMS[name](hb.Gram(M))
     hb.testing.check_resolvent(term, SHAPE, steps=(0.5, 2), trials=3)
     assert_close(pickle.loads(pickle.dumps(term)).resolve(SHIFT), term.resolve(SHIFT), 1e-9, SHIFT)
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+def test_the_calculus_on_a_box_in_a_metric_with_no_matrix(weight, rng):
+    large = sp.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(600, 600), format="csr")
+    y, space = normal(rng, 600), hb.Gram(matrix_free(large))
+    box = hb.Box(-1, 1, space=space)
+    term = calculus.add_identity(box, 1, y) if weight else calculus.add_constant(box, -y)
+    best = proximal_point(hb.Box(-1, 1), large.toarray(), y) if weight else np.sign(large @ y)
+    assert_close(hb.find_zero([term], np.zeros(600), rtol=1e-6).x, best, 1e-4)
 
 
 def test_sets_that_do_not_meet():

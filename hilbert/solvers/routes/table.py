@@ -16,7 +16,7 @@ from ...numerics.cache import Cache
 from ...problems.blocks import disjoint_groups, joined, separated, with_forward_products
 from ...problems.equilibrate import equilibrated
 from ...problems.nearest import with_distance_shared
-from ...problems.pieces import in_pieces, opened
+from ...problems.pieces import in_pieces, opened, with_forward_steps
 from ...problems.polyhedron import merged
 from ...problems.problem import Problem, Solution
 from ...problems.stack import stacked, stacked_if_factored
@@ -129,7 +129,7 @@ def _with_cheap_resolvents(problem: Problem, options: Options) -> Problem:
     """For "auto", replace polyhedra by their rows, and give stored equations one factor."""
     if not options.is_auto:
         return problem
-    return stacked_if_factored(with_inequalities_as_rows(problem, options))
+    return stacked_if_factored(with_forward_steps(with_inequalities_as_rows(problem, options)))
 
 
 def with_inequalities_as_rows(problem: Problem, options: Options) -> Problem:
