@@ -49,6 +49,8 @@ def watched(run: OuterRun, problem: Problem, balanced: Layout, start: Start) -> 
             runs_off = len(path) > 2 and all(b > _GROWTH * a for a, b in pairwise(lengths))
             stalled = state.status is Status.STALLED
             leaps = runs_off and lengths[2] > SLACK * lengths[1]
+            if runs_off and not (leaps or stalled) and _is_resisted(problem, path):
+                runs_off = False
             if (runs_off and state.status is not Status.CONVERGED) or (stalled and second):
                 # One leap may only be the step finding its scale. After another, the run has
                 # little time left before it loses all precision.
@@ -60,6 +62,14 @@ def watched(run: OuterRun, problem: Problem, balanced: Layout, start: Start) -> 
                 if found:
                     state = replace(state, status=Status.UNBOUNDED, error=math.inf)
         yield state
+
+
+def _is_resisted(problem: Problem, path: list[Array]) -> bool:
+    """Tell whether the quadratic terms grow with x. Along a ray of descent they would settle."""
+    terms = in_pieces(problem).affine
+    inner = problem.layout.coordinates.inner
+    before, now = (sum(inner(A.linear(x), x.ravel()) for A in terms) for x in path[-2:])
+    return bool(now > _GROWTH**2 * before > 0)
 
 
 def _search(
