@@ -127,6 +127,11 @@ def fitted(parameter: Array, shape: tuple[int, ...], name: str) -> Array:
         ) from None
 
 
+def given(**keywords: Any) -> dict[str, Any]:
+    """Return the keywords that are not None. A recipe without the others keeps its checksum."""
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
 def optional(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

@@ -94,7 +94,9 @@ class Krylov:
         diagonal: Array | None = None,
         clinear: bool = True,
         noise: float = 0.0,
+        precondition: Map | None = None,
     ) -> None:
+        self._precondition = precondition
         self._noise = noise
         self._apply = apply
         self._hermitian = hermitian
@@ -123,6 +125,12 @@ class Krylov:
         def apply(v: Array) -> Array:
             return flat(root * self._apply(root * np.ascontiguousarray(v).ravel().view(field)))
 
+        def precondition(v: Array) -> Array:
+            assert self._precondition is not None
+            return flat(
+                self._precondition(np.ascontiguousarray(v).ravel().view(field) / root) / root
+            )
+
         right = flat(right)
         start = None if guess is None else flat(guess / (root * length))
         if start is not None and rtol:  # it must move, or the guess would hide a change of b
@@ -135,6 +143,8 @@ class Krylov:
             "rtol": max(rtol, RESIDUAL, 2 * self._noise),
             "atol": 0.0,
         }
+        if self._precondition is not None:
+            options["M"] = spla.LinearOperator(operator.shape, precondition, dtype=right.dtype)
         with np.errstate(all="ignore"):  # a breakdown shows in the residual
             if self._hermitian:
                 x, info = spla.cg(operator, right, maxiter=_MAX_ITERATIONS, **options)

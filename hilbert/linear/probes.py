@@ -183,7 +183,9 @@ def top_eigenvalue(apply: Map, layout: Layout, steps: int | None = None) -> floa
     return top_eigenvalue(apply, layout, steps) / (1 - shortfall)
 
 
-def is_monotone(A: LinearMap, is_hermitian: bool, noise: float, field: type) -> bool:
+def is_monotone(
+    A: LinearMap, is_hermitian: bool, noise: float, field: type, may_factor: bool = True
+) -> bool:
     """Tell whether ⟨Ax, x⟩ ≥ 0, in the Euclidean sense if A is Hermitian, up to rounding errors.
 
     The answer is exact for a matrix with a cheap factor and for a small operator. For others, a
@@ -199,7 +201,9 @@ def is_monotone(A: LinearMap, is_hermitian: bool, noise: float, field: type) -> 
             else matrix
         )
     if matrix is not None and layout.matrix is not None:
-        return is_semidefinite(matrix if layout.is_euclidean else layout.matrix @ matrix)
+        return is_semidefinite(
+            matrix if layout.is_euclidean else layout.matrix @ matrix, may_factor
+        )
     if is_hermitian:
         squares = row_squares(A, layout)
         root = np.maximum(squares, max(noise, EPS) * squares.max(initial=0.0) or 1.0) ** -0.25

@@ -27,7 +27,7 @@ _FLOPS_ROOT_PER_SOLVE = 20
 # A Krylov method gets this many iterations before a costly factor is considered, and so on.
 _PATIENCE = 1000
 # Up to this order even a full factor is cheap.
-_SMALL_ORDER = 1500
+SMALL_ORDER = 1500
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
     about as much as a dozen dense ones of that size. Unless `exact`, a small matrix counts as full.
     """
     size = matrix.shape[0]
-    if size <= _SMALL_ORDER and not exact:
+    if size <= SMALL_ORDER and not exact:
         return Cost(size**3 / 3)
     ones = np.ones(matrix.nnz, dtype=bool)
     graph = sp.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)

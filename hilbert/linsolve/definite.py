@@ -21,7 +21,7 @@ _ROUNDINGS, _SINGLE_ROUNDINGS = 10, 4
 _LANCZOS_STEPS = 100
 
 
-def is_semidefinite(A: Matrix) -> bool:
+def is_semidefinite(A: Matrix, may_factor: bool = True) -> bool:
     """Tell whether a small relative change of each entry can make Re xᴴAx ≥ 0 for all x."""
     if not (largest := float(abs(A).max()) if A.size else 0.0):
         return True
@@ -49,7 +49,7 @@ def is_semidefinite(A: Matrix) -> bool:
     H = (A + matrices.adjoint(A)) / 2 + matrices.diagonal(slack)
     if (2 * H.diagonal().real >= abs(H) @ ones).all():  # Gershgorin
         return True
-    if not sp.issparse(H) or factor_cost(H).cheap:
+    if may_factor and (not sp.issparse(H) or factor_cost(H).cheap):
         try:
             return factor.cholesky(H, least_pivot=0.0) is not None
         except np.linalg.LinAlgError:

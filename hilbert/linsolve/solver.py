@@ -22,6 +22,7 @@ class LinearSolver:
         self._system = system
         self._weights: Weights | None = None
         self._solve: Map | None = None
+        self._precondition: Map | None = None
 
     @property
     def has_factor(self) -> bool:
@@ -47,6 +48,10 @@ class LinearSolver:
         self._weights = weights
         return True
 
+    def precondition_by(self, precondition: Map) -> None:
+        """Set what `iterate` uses where there is no factor."""
+        self._precondition = precondition
+
     def solve(self, b: Array) -> Array:
         """Return (H + LᴴWL)⁻¹b by the factor; b may have several columns."""
         assert self._solve is not None
@@ -58,7 +63,7 @@ class LinearSolver:
 
     def iterate(self, apply: Map, b: Array, rtol: float, hermitian: bool) -> Array:
         """Solve Ad = b by a Krylov method, with the factor, if any, as its preconditioner."""
-        return roughly(apply, self._solve, b, hermitian, rtol)
+        return roughly(apply, self._solve or self._precondition, b, hermitian, rtol)
 
     def _is_current(self, new: Weights) -> bool:
         old = self._weights

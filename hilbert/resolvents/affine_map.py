@@ -13,13 +13,14 @@ from ..krylov.square import RESIDUAL, Krylov
 from ..linear import probes
 from ..linear.maps import LinearMap, composition, conjugate_transpose, stored, times_metric
 from ..linsolve import cost, square
+from ..linsolve.approximate import ApproximateInverse
 from ..linsolve.solver import LinearSolver
 from ..linsolve.system import LinearSystem, Weights
 from ..numerics import matrices
 from ..numerics.cache import Cache
 from ..numerics.foreign import noise_of
 from ..numerics.matrices import Matrix
-from ..numerics.vectors import double
+from ..numerics.vectors import double, gaussian, seeded
 from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
 from .audit import Audited
@@ -39,13 +40,23 @@ class AffineMap:
     W is the metric for a gradient, and the identity otherwise. Here S is A, and c the vector.
     """
 
-    def __init__(self, A: LinearMap, vector: Array, name: str, is_gradient: bool = True) -> None:
+    def __init__(
+        self,
+        A: LinearMap,
+        vector: Array,
+        name: str,
+        is_gradient: bool = True,
+        preconditioner: Any = None,
+    ) -> None:
         self.A = A
         self.is_gradient = is_gradient
         self._cache = Cache()
         self._vector = np.broadcast_to(
             fitted(double(vector).ravel(), A.shape[:1], name), A.shape[0]
         )
+        self._inverse = None
+        if preconditioner is not None:
+            self._inverse = ApproximateInverse(preconditioner, A.shape[1], A.dtype, is_gradient)
 
     def definition(self) -> Definition:
         Layout(self.A.domain, ()).require_serial()
@@ -64,7 +75,8 @@ class AffineMap:
     def check_monotone(self, field: type | None = None) -> None:
         """Raise unless the map is monotone on the points of this field, or of its own."""
         field = field or (complex if self._is_complex else float)
-        if not probes.is_monotone(self.A, self.is_gradient, self.noise, field):
+        may_factor = not self._is_preconditioned()
+        if not probes.is_monotone(self.A, self.is_gradient, self.noise, field, may_factor):
             raise ValueError(
                 "P must be positive semidefinite, but has a negative eigenvalue"
                 if self.is_gradient
@@ -106,7 +118,19 @@ class AffineMap:
             constant = layout.apply_metric(constant)
         return AffineTerm(layout, constant, S, is_gradient=self.is_gradient)
 
+    def approximate_inverse(self, layout: Layout) -> Map | None:
+        """Return the preconditioner for the linear part of `term`."""
+        if (inverse := self._inverse) is None or self.is_gradient:
+            return inverse
+        weights = layout.weights
+        return None if weights is None else lambda r: inverse(r / weights)
+
+    def _is_preconditioned(self) -> bool:
+        return self._inverse is not None and self.A.shape[1] > cost.SMALL_ORDER
+
     def _solver(self, W: Layout, step: float) -> Map:
+        if self._is_preconditioned():
+            return self._iterative(W, step)
         S = self._cache.get("stored", self._stored)
         if S is None or W.matrix is None:
             return self._iterative(W, step)
@@ -129,14 +153,25 @@ class AffineMap:
             diagonal=None if W.is_euclidean else W.weights,
             clinear=self.A.clinear,
             noise=self.noise,
+            precondition=self._inverse if self._is_step_long(W, step) else None,
         )
+
+    def _is_step_long(self, W: Layout, step: float) -> bool:
+        """Tell whether W + step·S is nearer to step·S than to W, on a logarithmic scale."""
+        if self._inverse is None:
+            return False
+        rough = gaussian(seeded(), self.A.shape[1], complex if self._is_complex else float)
+        smooth = self._inverse(W.apply_metric(self._inverse(rough)))
+        norm = EUCLIDEAN.norm
+        largest, least = (norm(self.linear(x)) / norm(W.apply_metric(x)) for x in (rough, smooth))
+        return step**2 * largest * least > 1
 
 
 class NormalEquations(AffineMap):
     """S = AᴴNA and c = −AᴴNb, for the metric N of A's codomain."""
 
-    def __init__(self, A: LinearMap, b: Array) -> None:
-        super().__init__(A, b, "b")
+    def __init__(self, A: LinearMap, b: Array, preconditioner: Any = None) -> None:
+        super().__init__(A, b, "b", preconditioner=preconditioner)
         self._codomain = Layout(A.codomain, A.shape[:1])
 
     def check_monotone(self, field: type | None = None) -> None:
@@ -181,7 +216,8 @@ class NormalEquations(AffineMap):
         A = self.A.matrix()
         weights = self._codomain.weights
         rows, columns = self.A.shape
-        if A is None or W.weights is None or weights is None or rows >= columns:
+        is_wide = rows < columns and not self._is_preconditioned()
+        if A is None or W.weights is None or weights is None or not is_wide:
             return super()._solver(W, step)
         # With fewer rows than columns, AᴴA is the larger matrix, so it is never formed.
         system = self._cache.get("wide", lambda: LinearSystem(W.matrix, [double(A)]), W.key)
@@ -254,6 +290,7 @@ class PreparedAffine(Prepared):
     def pieces(self) -> list[Term]:
         term = self.source.term(self.layout, self.constant)
         term.noise_of_maps = self.source.noise
+        term.approximate_inverse = self.source.approximate_inverse(self.layout)
         return [term]
 
     def noise(self) -> float:

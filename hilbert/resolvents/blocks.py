@@ -23,7 +23,8 @@ def placed(term: Term, place: Place) -> Term:
     if isinstance(term, AffineTerm):
         S = term.S and padded(term.S, place, square=True)
         A = term.A and padded(term.A, place)
-        return replace(term, layout=place.whole, c=padding(np.asarray, place)(term.c), S=S, A=A)
+        c = padding(np.asarray, place)(term.c)
+        return replace(term, layout=place.whole, c=c, S=S, A=A, approximate_inverse=None)
     if isinstance(term, ComposedTerm):
         selects = term.selects and term.selects.within(place)
         return replace(term, L=padded(term.L, place), domain=place.whole, selects=selects)

@@ -8,7 +8,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from ..arguments import as_array
+from ..arguments import as_array, given
 from ..indexes import Index, indexes, matching_rows, rows_and_columns
 from ..linear import probes
 from ..linear.operator import adapt, adapt_blocks, as_map
@@ -42,6 +42,9 @@ class Quadratic(Builtin):
         One entry for each row, or one for all.
     space : Space, optional
         The space of x. Its metric M changes the iteration, not the function.
+    preconditioner : callable or operator, optional
+        A fixed linear approximation of P⁻¹, such as one multigrid cycle. With it, a large
+        problem is solved without a factor. It changes only the speed.
 
     Examples
     --------
@@ -50,10 +53,13 @@ class Quadratic(Builtin):
     array([1.5, 0. ])
     """
 
-    def __init__(self, P: Any, q: Any = 0.0, *, space: Space | None = None) -> None:
+    def __init__(
+        self, P: Any, q: Any = 0.0, *, space: Space | None = None, preconditioner: Any = None
+    ) -> None:
         (P, found), q = _square(P, "P", space, q=q), as_array(q, "q")
-        affine = AffineMap(A := as_map(P), q, "q")
-        recipe, definition = partial(Quadratic, P, q, space=P.domain), affine.definition()
+        affine = AffineMap(A := as_map(P), q, "q", preconditioner=preconditioner)
+        recipe = partial(Quadratic, P, q, space=P.domain, **given(preconditioner=preconditioner))
+        definition = affine.definition()
         super().__init__(recipe, P.domain, definition, found)
         entries = A.matrix().data if sp.issparse(A.matrix()) else A.matrix()
         rounding = max(epsilon(A.dtype), affine.noise) if entries is None else precision_of(entries)
@@ -80,6 +86,9 @@ class MonotoneLinear(Builtin):
         One entry for each row, or one for all.
     space : Space, optional
         The space in which M is monotone.
+    preconditioner : callable or operator, optional
+        A fixed linear approximation of M⁻¹, such as one multigrid cycle. With it, a large
+        problem is solved without a factor. It changes only the speed.
 
     Examples
     --------
@@ -90,10 +99,16 @@ class MonotoneLinear(Builtin):
     array([1., 2.])
     """
 
-    def __init__(self, M: Any, offset: Any = 0.0, *, space: Space | None = None) -> None:
+    def __init__(
+        self, M: Any, offset: Any = 0.0, *, space: Space | None = None, preconditioner: Any = None
+    ) -> None:
         (M, found), offset = _square(M, "M", space, offset=offset), as_array(offset, "offset")
-        affine = AffineMap(as_map(M), offset, "offset", is_gradient=False)
-        recipe = partial(MonotoneLinear, M, offset, space=M.domain)
+        affine = AffineMap(
+            as_map(M), offset, "offset", is_gradient=False, preconditioner=preconditioner
+        )
+        recipe = partial(
+            MonotoneLinear, M, offset, space=M.domain, **given(preconditioner=preconditioner)
+        )
         super().__init__(recipe, M.domain, affine.definition(), found)
         affine.check_monotone()
 
@@ -112,6 +127,9 @@ class LeastSquares(Builtin):
         One entry for each row, or one for all.
     space : Space, optional
         The space of x. Its metric M changes the iteration, not the function.
+    preconditioner : callable or operator, optional
+        A fixed linear approximation of (AᴴA)⁻¹, such as one multigrid cycle. With it, a large
+        problem is solved without a factor. It changes only the speed.
 
     Examples
     --------
@@ -122,10 +140,13 @@ class LeastSquares(Builtin):
     array([1.5, 0. ])
     """
 
-    def __init__(self, A: Any, b: Any, *, space: Space | None = None) -> None:
+    def __init__(
+        self, A: Any, b: Any, *, space: Space | None = None, preconditioner: Any = None
+    ) -> None:
         A = adapt_blocks(A, "A", domain=space)
         columns, b = matching_rows(A, b=b), as_array(b, "b")
         if b.ndim and b.size != A.shape[0]:
             raise ValueError(f"A has {A.shape[0]} rows, but b has shape {b.shape}")
-        definition = NormalEquations(as_map(A), b).definition()
-        super().__init__(partial(LeastSquares, A, b, space=A.domain), A.domain, definition, columns)
+        definition = NormalEquations(as_map(A), b, preconditioner).definition()
+        recipe = partial(LeastSquares, A, b, space=A.domain, **given(preconditioner=preconditioner))
+        super().__init__(recipe, A.domain, definition, columns)

@@ -37,6 +37,7 @@ class AffineTerm(Term):
     label: str = ""
     noise_of_maps: float = 0.0
     b: Array | None = None
+    approximate_inverse: Map | None = None  # of S + AᴴA, up to a factor
 
     @property
     def maps(self) -> list[LinearMap]:

@@ -21,7 +21,7 @@ from ..resolvents.prepared import Pair, Term
 from ..result import Result, State, Status
 from ..spaces.layout import Layout
 from .diagnosis.messages import ESTIMATED, explanation, with_gaps
-from .iterate import Iterate
+from .iterate import Iterate, Source
 from .options import Options
 from .restart import origin_for, usable
 from .routes.table import WITH_DUALS, multiplier_of, start
@@ -53,13 +53,11 @@ class _Solve:
         self._options = replace(options, restart=usable(options.restart, problem, self._origin))
         name = options.method if isinstance(options.method, str) else ""
         self._driver = Driver[Iterate](problem.x, name)
-        self._expected_noise = 0.0
 
     def drive(self) -> Status:
         problem = self._problem
         options = self._options
         run = start(problem, options)
-        self._expected_noise = problem.tolerance(None, [] if problem.is_flat else None).noise
         with progress_bar(options.progress, problem.layout.processes.rank) as show:
             watch = partial(self._report, show) if options.progress or options.callback else None
             return self._driver.drive(run, options.max_iterations, watch)
@@ -95,8 +93,8 @@ class _Solve:
         except (SolverError, KeyboardInterrupt):  # GMRES needs the resolvents, which failed
             z, x = self._copies(self._driver.last_evaluated)
         result = self._driver.result(status, z, x, cause)
-        if status in WITH_DUALS and not problem.is_flat:
-            result = _with_noise(result, problem, options, self._expected_noise)
+        if status in WITH_DUALS and last is not None and not problem.is_flat:
+            result = _with_noise(result, problem, options, last.source)
         if result.status is Status.INFEASIBLE:
             has_z = last is not None and last.source.is_scheme and not cause
             result = with_gaps(
@@ -137,9 +135,11 @@ def nearest_point(problem: Problem, options: Options, x0: object) -> Result:
     return result
 
 
-def _with_noise(result: Result, problem: Problem, options: Options, expected: float) -> Result:
-    """Count the error of the resolvents, which may turn out larger than the run `expected`."""
-    noise = problem.layout.largest([term.noise() for term in problem.set_valued])
+def _with_noise(result: Result, problem: Problem, options: Options, source: Source) -> Result:
+    """Count the error of the run's terms, which may turn out larger than it has expected."""
+    terms = [*source.problem.set_valued, *source.problem.affine]
+    noise = problem.layout.largest([term.noise() for term in terms])
+    expected = source.test.tolerance.noise if source.test else result.error
     if noise <= 2 * expected or not result.converged:
         return replace(result, error=max(result.error, noise))
     tolerance = problem.tolerance(options.rtol, [])

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from functools import partial
+import itertools
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import indexes
-from ..arguments import Array, Map, as_array
+from ..arguments import Array, Map, as_array, given
 from ..errors import NotConverged
 from ..krylov.lanczos import ritz_range
 from ..krylov.square import Krylov
+from ..linsolve.approximate import ApproximateInverse
+from ..linsolve.cost import SMALL_ORDER
 from ..numerics import matrices
 from ..numerics.foreign import Products, is_operator, noise_of, stored_matrix
-from ..numerics.vectors import by_parts, dot, epsilon, gaussian, seeded
+from ..numerics.vectors import by_parts, dot, double, epsilon, gaussian, seeded
 from ..objects import Constructed, construct, insides_of
 from . import metric
 from .base import Space
@@ -23,13 +26,20 @@ from .base import Space
 _NOT_DEFINITE = "M must be symmetric positive definite, but is {}"
 # Enough Lanczos steps to see a negative eigenvalue that is not tiny.
 _LANCZOS_STEPS = 60
+# M is close to its diagonal if this many steps show a condition number of diag(M)⁻¹M below this.
+# Mass matrices of low order have 4 to 20; that of a stiffness matrix grows with each step.
+_MASS_STEPS, _MASS_CONDITION = 20, 25
+# This many solves with such a matrix by conjugate gradients cost about as much as its factor.
+_SOLVES_PER_FACTOR = 8
 
 
 class Gram(Constructed, Space):
     """The space with ⟨x, y⟩ = Re xᴴMy.
 
     M is factored once, here, and every set in the space shares the factor. A matrix whose factor
-    would fill in, and an operator with no `solver`, are solved by conjugate gradients.
+    would fill in, an operator with no `solver`, and anything with a `preconditioner`, are solved
+    by conjugate gradients. A large matrix that is close to its diagonal, such as a mass matrix, is
+    factored only once many solves have been asked for.
 
     Parameters
     ----------
@@ -37,6 +47,9 @@ class Gram(Constructed, Space):
         Symmetric (Hermitian) positive definite.
     solver : callable or operator, optional
         b ↦ M⁻¹b on flat vectors, accurate to rounding.
+    preconditioner : callable or operator, optional
+        A fixed, linear, positive definite approximation of M⁻¹, such as one multigrid cycle. It
+        changes only the speed.
 
     Raises
     ------
@@ -51,7 +64,7 @@ class Gram(Constructed, Space):
     array([0.5, 0. ])
     """
 
-    def __init__(self, M: Any, solver: Any = None) -> None:
+    def __init__(self, M: Any, solver: Any = None, *, preconditioner: Any = None) -> None:
         if solver is not None and not (callable(solver) or is_operator(solver)):
             raise TypeError(f"solver must be a callable b ↦ M⁻¹b, not {type(solver).__name__}")
         rows, columns = indexes.rows_and_columns(M, "M")
@@ -59,7 +72,8 @@ class Gram(Constructed, Space):
         if not is_operator(M) or stored_matrix(M) is not None:
             M = matrices.as_matrix(stored_matrix(M) if is_operator(M) else M, "M")
         try:
-            construct(self, partial(Gram, M, solver=solver), _Metric(M, solver))
+            recipe = partial(Gram, M, solver=solver, **given(preconditioner=preconditioner))
+            construct(self, recipe, _Metric(M, solver, preconditioner))
         except (np.linalg.LinAlgError, NotConverged) as error:
             cause = "indefinite, singular or too ill-conditioned to solve with"
             raise ValueError(_NOT_DEFINITE.format(cause)) from error
@@ -84,7 +98,8 @@ class Gram(Constructed, Space):
 class _Metric:
     """M and M⁻¹ on flat vectors, checked."""
 
-    def __init__(self, M: Any, solver: Any) -> None:
+    def __init__(self, M: Any, solver: Any, preconditioner: Any) -> None:
+        self.inverse: metric.Inverse | None = None
         self.matrix = None if is_operator(M) else M
         source = Products(M, "M").with_true_dtype() if self.matrix is None else M
         self._order: int = source.shape[0]
@@ -92,10 +107,18 @@ class _Metric:
         if self._order != columns or columns == 0:
             raise ValueError(f"M must be square, not {self._order}×{columns}; see also Weighted(w)")
         self.apply: Map = source.forward if self.matrix is None else matrices.products(M)[0]
+        if preconditioner is not None:
+            apply = ApproximateInverse(preconditioner, columns, self.dtype)
+            self.inverse = metric.Inverse(apply, is_given=True)
         if self.matrix is not None:
             self._check_entries(M)
             if matrices.is_diagonal(M):
                 self.solve = metric.solver(M)
+                return
+            if solver is None and preconditioner is None and _is_like_a_mass_matrix(M):
+                entries = M.diagonal().real.astype(float)
+                self.inverse = metric.Inverse(lambda r: r / entries, is_given=False)
+                self.solve = _FactorOnDemand(M, entries)
                 return
 
         u, v = gaussian(seeded(), (2, columns), np.result_type(self.dtype, float))
@@ -108,6 +131,8 @@ class _Metric:
         if unfactored and ritz_range(self.apply, u, _LANCZOS_STEPS)[0] <= 0:
             raise ValueError(_NOT_DEFINITE.format("indefinite or singular"))
         self.solve = self._solver(solver)
+        if solver is None and preconditioner is not None:  # a solve may cost as much as the problem
+            return
         residual = self.apply(self.solve(image)) - image
         self.solve(v)  # fails if M is singular
         if solver is not None and not dot(residual, residual) ** 0.5 <= slack / 10:
@@ -127,16 +152,42 @@ class _Metric:
             raise ValueError(_NOT_DEFINITE.format("not symmetric"))
 
     def _solver(self, solver: Any) -> Map:
+        if solver is None and self.matrix is not None and self.inverse is None:
+            return metric.solver(self.matrix)
         if solver is None:
-            stored = self.matrix is not None
-            return (
-                metric.solver(self.matrix)
-                if stored
-                else Krylov(self.apply, hermitian=True, noise=self._noise)
-            )
-        given = solver.matvec if is_operator(solver) else solver
+            precondition = self.inverse and self.inverse.apply
+            return Krylov(self.apply, hermitian=True, noise=self._noise, precondition=precondition)
+        solve = solver.matvec if is_operator(solver) else solver
 
         def call(b: Array) -> Array:
-            return as_array(given(b.copy()), "the result of solver").reshape(b.shape)
+            return as_array(solve(b.copy()), "the result of solver").reshape(b.shape)
 
         return call if self.dtype.kind == "c" else partial(by_parts, call)
+
+
+def _is_like_a_mass_matrix(M: matrices.Matrix) -> bool:
+    """Tell a large sparse matrix that is close to its diagonal."""
+    if not sp.issparse(M) or M.shape[0] <= SMALL_ORDER:
+        return False
+    root = M.diagonal().real.astype(float) ** -0.5
+    unit = matrices.scaled(double(M), root, root)
+    start = gaussian(seeded(), root.size, unit.dtype)
+    least, greatest = ritz_range(unit.__matmul__, start, _MASS_STEPS)
+    return greatest <= _MASS_CONDITION * least
+
+
+class _FactorOnDemand:
+    """b ↦ M⁻¹b by conjugate gradients at first, and then by a factor."""
+
+    def __init__(self, M: matrices.Matrix, diagonal: Array) -> None:
+        self._iterate = Krylov(M.__matmul__, hermitian=True, diagonal=diagonal)
+        self._factor = cache(partial(metric.solver, M))
+        self._calls = itertools.count()
+
+    def __call__(self, b: Array) -> Array:
+        if next(self._calls) < _SOLVES_PER_FACTOR:
+            return self._iterate.refined(b)
+        try:
+            return self._factor()(b)
+        except np.linalg.LinAlgError:
+            raise ValueError(_NOT_DEFINITE.format("indefinite or singular")) from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..numerics import matrices
 from ..numerics.matrices import Matrix
 from ..numerics.threads import filtering_warnings
 from ..numerics.vectors import dot, gaussian, seeded
-from ..objects import cache_of, still_holds
+from ..objects import Constructed, cache_of, insides_of, still_holds
 from ..progress import EPS
 
 Shape: TypeAlias = tuple[int, ...]
@@ -32,6 +32,19 @@ class Composite:
     def matrix_for(self, shape: Shape) -> Matrix | None:
         """Return M, if that of each part is stored."""
         raise NotImplementedError
+
+
+class Inverse(NamedTuple):
+    """An approximation of M⁻¹ on flat vectors."""
+
+    apply: Map
+    is_given: bool  # by the user; otherwise it is the inverse of the diagonal
+
+
+def approximate_inverse(space: Any) -> Inverse | None:
+    """Return the preconditioner of a `Gram` space, if it has one."""
+    insides = insides_of(space) if isinstance(space, Constructed) else None
+    return getattr(insides, "inverse", None)
 
 
 class NoMatrix(TypeError):

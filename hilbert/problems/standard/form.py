@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arguments import Array
+from ...arguments import Array, Map
 from ...linear.probes import in_field
 from ...linsolve.system import LinearSystem
 from ...numerics import matrices
@@ -38,7 +38,11 @@ class StandardForm:
     double precision, and each resolvent is called in its own.
     """
 
-    def __init__(self, problem: Problem, units: Array) -> None:
+    def __init__(
+        self, problem: Problem, units: Array, approximate_inverse: Map | None = None
+    ) -> None:
+        """With an `approximate_inverse` of G′, in the user's units, nothing is factored."""
+        self.approximate_inverse = approximate_inverse
         user = problem.layout
         self.problem = problem
         self.d = units.ravel()
@@ -55,9 +59,10 @@ class StandardForm:
             self.rows = self.blocks[-1].span.stop
         fields = [self.dtype, *(block.layout.double().dtype for block in self.blocks)]
         self.row_dtype = np.result_type(*fields)
-        # Whether LᴴWL has a diagonal W and means the same as a complex or a real matrix.
+        # Whether LᴴWL is wanted, has a diagonal W, and means the same as a complex or real matrix.
         self.is_assemblable = (
             user.is_serial
+            and approximate_inverse is None
             and len(set(fields)) == 1
             and all(block.layout.weights is not None for block in self.blocks)
         )

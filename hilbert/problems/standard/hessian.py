@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,43 @@ class Hessian:
         self._curvature = curvature
         self._proximal = proximal
         self._W = W
+        if self._form.approximate_inverse is not None:
+            self.solver.precondition_by(self._masked_inverse())
         return self._factors and self.solver.update(self._stored_weights())
+
+    def _masked_inverse(self) -> Map:
+        """Use the approximate inverse of G′ where that dominates, and the diagonal elsewhere.
+
+        With the diagonals g of step·G′ and h of the rest, and m = g/(g + h), it is
+        m·(step·G′)⁻¹·m + (1 − m)/(g + h).
+        """
+        form = self._form
+        inverse = form.approximate_inverse
+        assert inverse is not None
+        g = self._step * self._diagonal_of_G
+        h = np.full(form.columns, self._proximal)
+        for block, J in zip(form.blocks, self._W, strict=True):
+            weights = J.diagonal if J.matrix is None else J.diagonal + J.matrix.diagonal()
+            h += block.diagonal(np.broadcast_to(np.maximum(np.real(weights), 0), block.size))
+        mask = g / (g + h)
+        sides = mask / form.d * (self._gain_of_inverse / self._step) ** 0.5
+        rest = (1 - mask) / (g + h)
+        return lambda r: sides * inverse(sides * r) + rest * r
+
+    @cached_property
+    def _diagonal_of_G(self) -> Array:
+        G = self._form.G
+        unstored = 0.0 if G.is_stored else mean_gain(G.applied, self._probe(self._form.columns))
+        return G.diagonal + max(unstored, 0.0)
+
+    @cached_property
+    def _gain_of_inverse(self) -> float:
+        """The factor that makes the approximate inverse one of G′, in the units of the form."""
+        form = self._form
+        assert form.approximate_inverse is not None
+        probe = self._probe(form.columns)
+        image = form.G.linear(form.approximate_inverse(probe / form.d) / form.d)
+        return EUCLIDEAN.norm(probe) / (EUCLIDEAN.norm(image) or 1.0)
 
     def apply(self, d: Array) -> Array:
         """Return the product with d."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property
 
-from ...arguments import Array
+from ...arguments import Array, Map
 from ...resolvents.blocks import is_plain_box
 from ...resolvents.prepared import Term, Wrapper
 from ...spaces.layout import Layout
@@ -28,6 +28,14 @@ def stored_form(problem: Problem) -> StandardForm | None:
         return None
     form = StandardForm(problem, units_of(problem))
     return form if form.is_stored else None
+
+
+def preconditioned_form(problem: Problem, approximate_inverse: Map) -> StandardForm | None:
+    """Return the standard form for a preconditioner of its G′, if G is affine."""
+    problem = _merged(in_pieces(with_rows(problem)))
+    if problem.forward or any(term.codomain.weights is None for term in problem.composed):
+        return None
+    return StandardForm(problem, units_of(problem), approximate_inverse)
 
 
 def _merged(problem: Problem) -> Problem:

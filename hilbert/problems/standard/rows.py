@@ -11,6 +11,7 @@ from ...errors import blamed
 from ...linear import probes
 from ...linear.blocks import with_columns_at
 from ...linear.maps import LinearMap
+from ...linsolve.saddle import SHORT_ROW
 from ...numerics import matrices
 from ...numerics.matrices import Matrix
 from ...numerics.vectors import double, epsilon
@@ -21,6 +22,9 @@ from ...spaces import stacks
 from ...spaces.blocks import Place
 from ...spaces.layout import Layout
 from ..equilibrate import admitted
+
+# Up to this many long rows cost a Krylov method only an iteration each.
+_FEW_LONG_ROWS = 32
 
 
 class Rows:
@@ -62,6 +66,10 @@ class Rows:
     def gathered(self, sizes: Array) -> Array:
         """Do `adjoint` with the moduli of the entries, or with estimates of them."""
         raise NotImplementedError
+
+    def diagonal(self, weights: Array) -> Array | float:
+        """Return the diagonal of Lᴴ·diag(weights)·L, as far as that stands for the whole."""
+        return 0.0
 
     def times_metric(self, u: Array) -> Array:
         """Apply what the scaling has left of B's metric: nothing, if that is diagonal."""
@@ -175,6 +183,9 @@ class Selection(Rows):
     def gathered(self, sizes: Array) -> Array:
         return self.adjoint(sizes)
 
+    def diagonal(self, weights: Array) -> Array:
+        return self.adjoint(self._factors * weights).real
+
 
 class StoredRows(Rows):
     """A term whose L is a matrix."""
@@ -203,6 +214,17 @@ class StoredRows(Rows):
 
     def gathered(self, sizes: Array) -> Array:
         return (self._moduli.T @ sizes.T).T
+
+    def diagonal(self, weights: Array) -> Array:
+        return self._local_squares @ weights
+
+    @cached_property
+    def _local_squares(self) -> Matrix:
+        """|L|² transposed. A few long rows, such as means, are of low rank and left out."""
+        squares = matrices.squares(self.matrix)
+        is_long = (squares > 0) @ np.ones(squares.shape[1]) > SHORT_ROW
+        is_kept = ~is_long | (is_long.sum() > _FEW_LONG_ROWS)
+        return matrices.scaled(squares, is_kept.astype(float)).T
 
 
 class AppliedRows(Rows):

@@ -41,6 +41,8 @@ _HALVINGS, _DECREASE = 4, 0.1
 _NOISE = 30
 # A linear solve leaves this share of the residual: far less where a factor makes that cheap.
 _FORCING, _WITH_FACTOR = 1e-3, 1e-9
+# With a preconditioner a step costs little else, so it is better to update the active set sooner.
+_WITH_PRECONDITIONER = 0.05
 # In first-order iterations: a call of the resolvents alone, a product with the Hessian, and the
 # rest of a Newton step apart from its factor.
 _TRIAL_WORK, _PRODUCT_WORK, _OVERHEAD = 0.2, 0.5, 10
@@ -86,12 +88,13 @@ class MethodOfMultipliers:
         self.step = step
         self.work = 0.0  # so far, in first-order iterations
         self._form = form
-        self._hessian = Hessian(form, form.system.cost.repeatable)
+        self._is_preconditioned = form.approximate_inverse is not None
+        self._hessian = Hessian(form, form.is_assemblable and form.system.cost.repeatable)
         self._precision = epsilon(form.problem.layout.dtype)
         self._curvature = step * float(form.G.diagonal.min())
         # At this σ, rounding errors move x by less than its promised accuracy.
         self._negligible = self._precision**_NEGLIGIBLE
-        self._is_released = False
+        self._is_released = self._is_preconditioned  # G′ is definite then, and needs no σ
 
     def release(self) -> None:
         """Make σ negligible from now on, so that even a nearly flat edge moves x."""
@@ -100,7 +103,7 @@ class MethodOfMultipliers:
     def iterates(self, x: Array, u: Array) -> Iterator[NewtonStep]:
         """Run from x and u. ρ grows while the rows lag behind, and σ shrinks while x does."""
         penalty = _FIRST_PENALTY
-        proximal = _FIRST_PROXIMAL
+        proximal = self._negligible if self._is_released else _FIRST_PROXIMAL
         before = np.inf
         while found := (yield from self._subproblem(x, u, penalty, proximal)):
             last, count, primal, dual = found
@@ -173,6 +176,7 @@ class MethodOfMultipliers:
         if hessian.is_factored_whole:
             return hessian.solver.refine(apply, -at.F, _WITH_FACTOR)
         rtol = _WITH_FACTOR if form.is_stored and hessian.solver.has_factor else _FORCING
+        rtol = _WITH_PRECONDITIONER if self._is_preconditioned else rtol
         return hessian.solver.iterate(apply, -at.F, rtol, is_symmetric)
 
     def _noise(self, at: _Point) -> float:

@@ -32,16 +32,14 @@ _norm = EUCLIDEAN.norm
 
 
 class NewtonRun:
-    """The iterates of the method of multipliers, from `start`, which came after `done` others."""
+    """The iterates of the method of multipliers, from `first`, which came after `done` others."""
 
-    def __init__(self, test: OptimalityTest, start: Iterate, done: int) -> None:
-        form = test.form
-        first = test.lowering.candidate(start.source.problem, start.solution())
-        step = _balanced_step(form, first.x, first.v)
+    def __init__(
+        self, test: OptimalityTest, first: Candidate, route: str, reported_step: float, done: int
+    ) -> None:
         self.is_over = False
-        self._method = MethodOfMultipliers(form, step)
-        name = f"{start.source.iteration}+newton"
-        self.iterates = _iterates(self._method, test, first, name, start.step, done)
+        self._method = MethodOfMultipliers(test.form, _balanced_step(test.form, first.x, first.v))
+        self.iterates = _iterates(self._method, test, first, f"{route}+newton", reported_step, done)
 
     @property
     def work(self) -> float:

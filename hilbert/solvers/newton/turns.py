@@ -52,7 +52,8 @@ def in_turns_with_newton(run: OuterRun) -> OuterRun:
             with _failing_quietly():
                 if (predicted := _predicted_work(test, limit)) <= limit:
                     if newton is None or newton.is_over or stalled:
-                        newton = NewtonRun(test, state, k)
+                        first = test.lowering.candidate(state.source.problem, state.solution())
+                        newton = NewtonRun(test, first, state.source.iteration, state.step, k)
                     work = predicted
             if newton is not None and work < math.inf:
                 if (yield from _turn(newton, max(_ALLOWANCE * work, 2 * k))):

@@ -12,6 +12,7 @@ import numpy as np
 from ...arguments import Array
 from ...driver import Driver
 from ...errors import failure
+from ...linsolve.cost import SMALL_ORDER
 from ...numerics.cache import Cache
 from ...problems.blocks import disjoint_groups, joined, separated, with_forward_products
 from ...problems.equilibrate import equilibrated
@@ -33,6 +34,7 @@ from ..newton.turns import in_turns_with_newton
 from ..options import Options
 from ..restart import resumed
 from .affine import affine_route, affine_solution
+from .preconditioned import preconditioned
 from .schemes import iteration_for
 from .splitting import Splitting
 
@@ -140,7 +142,8 @@ def with_inequalities_as_rows(problem: Problem, options: Options) -> Problem:
 
 
 # The first route whose condition holds, and which does not decline, is taken. For data in single
-# precision, `start` first asks whether that would be the graph route in double precision.
+# precision, `start` first asks whether that would be the graph route in double precision. A large
+# problem with a preconditioner comes here only if Newton's method gives up.
 ROUTES: list[tuple[Condition, Route]] = [
     (lambda p, o: p.is_flat and (o.is_auto or len(p.terms) == 1), _affine),
     (_is_one_set, _projection),
@@ -152,6 +155,16 @@ ROUTES: list[tuple[Condition, Route]] = [
 
 def start(problem: Problem, options: Options, watch: bool = True) -> OuterRun:
     """Set up the solve of a problem; with `watch`, it may end as infeasible or unbounded."""
+    otherwise = partial(_by_table, problem, options, watch)
+    if options.is_free and options.workers == 1 and problem.layout.size > SMALL_ORDER:
+        rtol = default_rtol(problem.x.dtype) if options.rtol is None else options.rtol
+        doubled = taken_apart(problem.in_double() or problem, options)
+        if run := preconditioned(doubled, replace(options, rtol=rtol), otherwise):
+            return run
+    return otherwise()
+
+
+def _by_table(problem: Problem, options: Options, watch: bool) -> OuterRun:
     in_double = _graph_in_double(problem, options)
     found = in_double or _first_route(taken_apart(problem, options), options)
     if not isinstance(found, Splitting):

@@ -1,0 +1,58 @@
+"""A user's preconditioner: a fixed linear approximation of the inverse of a matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..arguments import Array, as_array
+from ..numerics.foreign import is_operator
+from ..numerics.vectors import by_parts, dot, double, gaussian, seeded
+
+# Even in single precision, rounding leaves a linear map far less than this relative defect.
+_NOT_ROUNDING = 1e-3
+
+
+class ApproximateInverse:
+    """Applies it to flat vectors. For a `definite` matrix, every call checks that it is too."""
+
+    def __init__(self, given: Any, order: int, dtype: Any, definite: bool = True) -> None:
+        if hasattr(given, "aspreconditioner"):  # a multigrid hierarchy of pyamg
+            given = given.aspreconditioner()
+        if hasattr(given, "shape") and tuple(given.shape) != (order, order):
+            raise ValueError(f"preconditioner must be {order}×{order}, not {given.shape}")
+        if is_operator(given):
+            self._apply = given.matvec
+        elif hasattr(given, "shape"):
+            self._apply = given.__matmul__
+        elif callable(given):
+            self._apply = given
+        else:
+            kind = type(given).__name__
+            raise TypeError(f"preconditioner must be a callable or an operator, not {kind}")
+        self._definite = definite
+        self._is_complex = np.dtype(dtype).kind == "c"
+        self._check_linear(order)
+
+    def __call__(self, r: Array) -> Array:
+        z = self._call(r) if self._is_complex else by_parts(self._call, r)
+        if self._definite and not dot(r, z) > 0 and dot(r, r) > 0:
+            raise ValueError("preconditioner is not positive definite: ⟨r, Br⟩ ≤ 0 for some r")
+        return z
+
+    def _call(self, r: Array) -> Array:
+        z = as_array(self._apply(np.array(double(r))), "the result of preconditioner")
+        if z.size != r.size:
+            raise ValueError(f"preconditioner returned {z.size} entries for {r.size}")
+        return double(z).reshape(r.shape)
+
+    def _check_linear(self, order: int) -> None:
+        u, v = gaussian(seeded(), (2, order), complex if self._is_complex else float)
+        image = self(u - 2 * v)
+        defect = image - self(u) + 2 * self(v)
+        if not np.linalg.norm(defect) < _NOT_ROUNDING * np.linalg.norm(image):
+            raise ValueError(
+                "preconditioner is not a fixed linear map other than 0; use a set number of cycles "
+                "or sweeps from a zero start, and no Krylov method or stopping test"
+            )
