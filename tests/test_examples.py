@@ -49,6 +49,7 @@ def example(tmp_path, monkeypatch, capsys):
 
 # Each command, and the positions of the constraints in the list that it gives to the solver.
 EXAMPLES = {
+    "bounded_projection.py -n 16": [0, 1],
     "custom_resolvent.py": [2],
     "divergence_free_flow.py -n 32": [0, 1, 2],
     "finite_elements.py -n 24": [0, 1, 2, 3],
@@ -59,7 +60,10 @@ EXAMPLES = {
     "matrix_market.py a.mtx --plot a.png": [0, 1, 2],
     "nearest_correlation.py": [0, 1],
     "obstacle.py --refinements 4": [1],
+    "obstacle_3d.py -n 14": [1],
     "optimal_control.py -n 16": [2, 3],
+    "schwarz.py -n 12": [0, 1, 2],
+    "torsion.py --refinements 3": [1],
     "tv_deblurring.py -n 32": [0],
     "velocity_model.py -n 20": [0, 1, 2, 3],
 }

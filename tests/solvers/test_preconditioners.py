@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pyamg
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, splu
@@ -64,6 +65,13 @@ def test_an_obstacle_problem(form, B, no_factors):
     assert (result.x >= OBSTACLE).all()
     assert_close(result.duals[1], LOAD - K @ best, 1e-6)
     assert_close(hb.find_zero(terms, np.zeros(N), restart=result).x, best, 1e-7)
+
+
+@pytest.mark.parametrize("others", [[], [hb.Box(-1e6)]], ids=["alone", "with a distant bound"])
+def test_no_constraint_is_active(others, no_factors):
+    terms = [hb.Quadratic(K, -LOAD, preconditioner=nearby_inverse(K)), *others]
+    x = hb.find_zero(terms, np.zeros(N), max_iterations=100).x
+    assert_close(x, nearby_inverse(K, 0)(LOAD))
 
 
 def test_a_nonsymmetric_obstacle_problem(no_factors):
@@ -134,7 +142,7 @@ def test_sets_that_do_not_meet():
 
 
 def test_pyamg_as_it_comes():
-    hierarchy = pytest.importorskip("pyamg").smoothed_aggregation_solver(sp.csr_matrix(K))
+    hierarchy = pyamg.smoothed_aggregation_solver(sp.csr_matrix(K))
     for B in hierarchy, hierarchy.aspreconditioner():
         terms = [hb.Quadratic(K, -LOAD, preconditioner=B), hb.Box(OBSTACLE)]
         assert_close(hb.find_zero(terms, np.zeros(N)).x, active_sets(K, LOAD, OBSTACLE), 1e-7)

@@ -110,6 +110,8 @@ class MethodOfMultipliers:
             x = last.x
             if not last.ends_subproblem:
                 penalty /= _GROWTH
+                if penalty < 1 / _FIRST_PENALTY:  # then it is not the penalty that is too hard
+                    return
                 continue
             u = last.u
             moved = max(primal, dual)
@@ -181,7 +183,9 @@ class MethodOfMultipliers:
 
     def _noise(self, at: _Point) -> float:
         """Return the rounding errors of F, among which a line search would be lost."""
-        return _NOISE * self._precision * self._penalty * _norm(at.w * (at.u != 0))
+        # The step makes step·Gx a sum of numbers about as large as x.
+        sizes = _norm(at.x) + self._penalty * _norm(at.w * (at.u != 0))
+        return _NOISE * self._precision * sizes
 
     def _weights(self, w: Array) -> list[Derivative] | None:
         """Return ρ(Id − J′) for each block. Differences serve for an entrywise resolvent."""
