@@ -32,17 +32,26 @@ class ApproximateInverse:
             kind = type(given).__name__
             raise TypeError(f"preconditioner must be a callable or an operator, not {kind}")
         self._definite = definite
+        # pyamg takes only vectors of its own precision.
+        own = getattr(given, "dtype", None)
+        self._single = own if own in (np.float32, np.complex64) else None
         self._is_complex = np.dtype(dtype).kind == "c"
         self._check_linear(order)
 
     def __call__(self, r: Array) -> Array:
         z = self._call(r) if self._is_complex else by_parts(self._call, r)
         if self._definite and not dot(r, z) > 0 and dot(r, r) > 0:
-            raise ValueError("preconditioner is not positive definite: ⟨r, Br⟩ ≤ 0 for some r")
+            raise ValueError(
+                "preconditioner is not positive definite: ⟨r, Br⟩ ≤ 0 for some r; if the matrix is "
+                "singular, build it for the matrix plus a mass matrix"
+            )
         return z
 
     def _call(self, r: Array) -> Array:
-        z = as_array(self._apply(np.array(double(r))), "the result of preconditioner")
+        argument = np.array(double(r))
+        if self._single is not None and np.can_cast(r.dtype, self._single, "same_kind"):
+            argument = argument.astype(self._single)
+        z = as_array(self._apply(argument), "the result of preconditioner")
         if z.size != r.size:
             raise ValueError(f"preconditioner returned {z.size} entries for {r.size}")
         return double(z).reshape(r.shape)

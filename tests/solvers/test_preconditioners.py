@@ -141,8 +141,23 @@ def test_sets_that_do_not_meet():
     assert hb.project(X, sets, strict=False).status == "infeasible"
 
 
-def test_pyamg_as_it_comes():
-    hierarchy = pyamg.smoothed_aggregation_solver(sp.csr_matrix(K))
+@pytest.mark.parametrize("penalty", [1e16, 1e30])
+@pytest.mark.parametrize("is_preconditioned", [False, True])
+def test_boundary_values_by_a_huge_penalty(penalty, is_preconditioned):
+    is_held = np.minimum(X, Y) == X.min()
+    A = sp.csr_array(K + sp.diags_array(penalty * is_held))
+    f = LOAD + penalty * is_held * X
+    B = sp.diags_array(1 / A.diagonal()) if is_preconditioned else None
+    terms = [hb.Quadratic(A, -f, preconditioner=B), hb.Box(OBSTACLE)]
+    result = hb.find_zero(terms, np.zeros(N), strict=False, max_iterations=300)
+    by_rows = sp.diags_array(1 / A.diagonal())
+    best = active_sets(sp.csr_array(by_rows @ A), by_rows @ f, OBSTACLE)
+    assert not result.converged or np.linalg.norm(result.x - best) <= 1e-6 * np.linalg.norm(best)
+
+
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_pyamg_as_it_comes(dtype):
+    hierarchy = pyamg.smoothed_aggregation_solver(sp.csr_matrix(K, dtype=dtype))
     for B in hierarchy, hierarchy.aspreconditioner():
         terms = [hb.Quadratic(K, -LOAD, preconditioner=B), hb.Box(OBSTACLE)]
         assert_close(hb.find_zero(terms, np.zeros(N)).x, active_sets(K, LOAD, OBSTACLE), 1e-7)

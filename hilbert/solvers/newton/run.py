@@ -90,7 +90,8 @@ def _iterates(
                 due = residual / (size or 1.0) / _FALL
                 unit = user.norm(form.unscaled(np.ones(form.columns))) / form.columns**0.5
                 distance = math.inf if drift is None else user.norm(form.unscaled(drift))
-                evidence = Evidence(work, distance, is_noise and idle > 1, unit * size)
+                extent = max(user.norm(form.unscaled(x)), unit * _norm(u))
+                evidence = Evidence(work, distance, is_noise and idle > 1, extent)
                 if (verdict := test(form.problem, solution(), evidence)).passed:
                     state.status = Status.CONVERGED
                     yield state.with_verdict(verdict)

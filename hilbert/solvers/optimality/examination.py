@@ -21,6 +21,7 @@ import numpy as np
 from ...arguments import Array
 from ...problems.standard.form import Candidate, StandardForm
 from ...progress import SLACK, Tolerance
+from ...spaces.layout import Layout
 from .conditions import ROUNDINGS, Conditions, Point
 from .correction import Correction
 from .singular import gap, stationarity_in_kernel
@@ -41,6 +42,18 @@ _LEAST_SHARE = 1 / 3
 _ZERO_POWER, ZERO_SCALE_POWER = 0.8, 0.3
 # The length that stands in where x₀, x and the duals are all 0.
 _TINY = 1e-100
+# The typical entry of x is at most this many times the median.
+_OUTLIER = 100
+
+
+def _robust_mean(x: Array, layout: Layout) -> float:
+    """Return the root mean square of x, unless a few entries dominate it.
+
+    In the units of the form, those that a huge penalty holds do, and would excuse any other error.
+    """
+    sizes = np.abs(x[x != 0])
+    median = layout.largest(np.median(sizes) if sizes.size else 0.0)
+    return min(layout.coordinates.norm(x) / layout.size**0.5, _OUTLIER * median)
 
 
 class _Step(NamedTuple):
@@ -84,7 +97,7 @@ class Examination:
         tolerance = self._tolerance
         length = self._length(candidate.x)
         unit = self._length(np.ones(form.columns))
-        mean = form.layout.coordinates.norm(candidate.x) / form.layout.size**0.5
+        mean = _robust_mean(candidate.x, form.layout)
         extent = self._evidence.extent or _TINY
         zero_level = tolerance.noise**_ZERO_POWER * extent
         if not tolerance.start and length <= SLACK * zero_level:
