@@ -22,8 +22,8 @@ Factor = TypeVar("Factor")
 _NEGLIGIBLE_FLOPS, _CHEAP_FLOPS, _REPEATABLE_FLOPS, _AFFORDABLE_FLOPS = 3e7, 3e9, 2e10, 2e12
 # A factorisation does about this many flops in the time that an iteration spends on one nonzero.
 _FLOPS_PER_NONZERO = 30
-# A factor of F flops takes about as long as ∛F/20 solves with it.
-_FLOPS_ROOT_PER_SOLVE = 20
+# A factor of F flops takes about as long as ∛F/40 iterations that solve with it.
+_FLOPS_ROOT_PER_ITERATION = 40
 # A Krylov method gets this many iterations before a costly factor is considered, and so on.
 _PATIENCE = 1000
 # Up to this order even a full factor is cheap.
@@ -54,9 +54,9 @@ class Cost:
         return self.is_compact or self.flops <= _REPEATABLE_FLOPS
 
     @property
-    def in_solves(self) -> float:
-        """The number of solves with the factor that take as long as making it."""
-        return self.flops ** (1 / 3) / _FLOPS_ROOT_PER_SOLVE
+    def in_iterations(self) -> float:
+        """The number of iterations, each with one solve, that take as long as making the factor."""
+        return self.flops ** (1 / 3) / _FLOPS_ROOT_PER_ITERATION
 
     def is_within(self, products: float, nonzeros: int) -> bool:
         """Tell whether it takes no longer than this many products with a matrix, or no time."""

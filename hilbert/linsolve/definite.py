@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
+from ..arguments import Array
 from ..krylov.lanczos import ritz_range
 from ..numerics import matrices
 from ..numerics.matrices import Matrix
@@ -47,7 +49,8 @@ def is_semidefinite(A: Matrix, may_factor: bool = True) -> bool:
     A = matrices.scaled(A, root, root)
     slack = share * (abs(A) @ ones + ones @ abs(A)) / 2 + floors * root**2
     H = (A + matrices.adjoint(A)) / 2 + matrices.diagonal(slack)
-    if (2 * H.diagonal().real >= abs(H) @ ones).all():  # Gershgorin
+    # Gershgorin's theorem. A stiffness matrix meets it in its own units, where rows sum to 0.
+    if any((_surplus(H, units) >= 0).all() for units in (ones, 1 / root)):
         return True
     if may_factor and (not sp.issparse(H) or factor_cost(H).cheap):
         try:
@@ -57,3 +60,20 @@ def is_semidefinite(A: Matrix, may_factor: bool = True) -> bool:
         except MemoryError:
             pass
     return ritz_range(H.__matmul__, gaussian(seeded(), root.size, H.dtype), _LANCZOS_STEPS)[0] >= 0
+
+
+def is_diagonally_dominant(M: Matrix) -> bool:
+    """Tell whether Taussky's theorem shows a sparse Hermitian matrix to be positive definite.
+
+    No row may have more off its diagonal than on it, and each connected part needs one with less.
+    """
+    shares = _surplus(M, np.ones(M.shape[0])) / M.diagonal().real
+    if shares.min() < -_ROUNDINGS * EPS:
+        return False
+    count, parts = connected_components(abs(M), directed=False)
+    return bool(np.bincount(parts, shares > PRINTED, count).all())
+
+
+def _surplus(H: Matrix, units: Array) -> Array:
+    """Return each diagonal entry minus the moduli of the rest of its row, for scaled columns."""
+    return 2 * H.diagonal().real * units - abs(H) @ units

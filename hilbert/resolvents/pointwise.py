@@ -84,17 +84,20 @@ class Groupwise(Pointwise):
         sizes = np.maximum(np.abs(x.ravel()[members]), np.abs(y)).max(axis=1)
         share = epsilon(self.layout.dtype) ** 0.5
         lengths = share * np.where(sizes > 0, sizes, share * (sizes.max() or 1.0))
+        normals = x.ravel()[members] - y
         blocks = np.empty((*members.shape, members.shape[1]))
         for column, entries in enumerate(members.T):
+            # It points away from y, so that a tiny dual does not carry it across a kink.
+            h = np.copysign(lengths, normals[:, column])
             moved = x.flatten()
-            moved[entries] += lengths
+            moved[entries] += h
             change = self.resolve(moved.reshape(x.shape), step).ravel()[members] - y
-            blocks[..., column] = change / lengths[:, np.newaxis]
+            blocks[..., column] = change / h[:, np.newaxis]
         roots = self._roots[..., np.newaxis]  # symmetry is that of the metric
         blocks = roots * blocks / roots.swapaxes(1, 2)
         blocks = groups.with_eigenvalues(lambda values: values.clip(0, 1), blocks)
         if self.is_set:
-            blocks = _tangential(blocks, self._roots * (x.ravel()[members] - y))
+            blocks = _tangential(blocks, self._roots * normals)
         return Derivative(matrix=groups.assembled(blocks / roots * roots.swapaxes(1, 2), members))
 
     @cached_property
@@ -108,8 +111,11 @@ class Groupwise(Pointwise):
 
 
 def _tangential(blocks: Array, normals: Array) -> Array:
-    """Put x − Px exactly in the kernel, or dependent constraints would seem independent."""
+    """Put x − Px exactly in the kernel, or dependent constraints would seem independent.
+
+    At a point of the set, the derivative is taken from inside.
+    """
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
     normals = normals / np.where(lengths > 0, lengths, 1.0)
     along = np.eye(normals.shape[1]) - normals[:, :, np.newaxis] * normals[:, np.newaxis]
-    return along @ blocks @ along
+    return np.where(lengths[..., np.newaxis] > 0, along @ blocks @ along, along)

@@ -47,7 +47,7 @@ class ADMM(Iteration):
         self.layout = form.layout
         self.called = [term for term in form.terms if term.B.bounds is None]
         self.governing = Layout(EUCLIDEAN, (form.columns + form.rows,), form.dtype)
-        self.change_cost = form.system.cost.in_solves
+        self.change_cost = form.system.cost.in_iterations
         self._weights = self._first_weights if weights is None else weights
         self._roots = np.sqrt(np.concatenate([np.full(form.columns, 2 * _PROXIMAL), self._weights]))
         self._solver = LinearSolver(form.system)

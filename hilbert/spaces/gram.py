@@ -16,6 +16,7 @@ from ..krylov.lanczos import ritz_range
 from ..krylov.square import Krylov
 from ..linsolve.approximate import ApproximateInverse
 from ..linsolve.cost import SMALL_ORDER
+from ..linsolve.definite import is_diagonally_dominant
 from ..numerics import matrices
 from ..numerics.foreign import Products, is_operator, noise_of, stored_matrix
 from ..numerics.vectors import by_parts, dot, double, epsilon, gaussian, seeded
@@ -36,7 +37,7 @@ _SOLVES_PER_FACTOR = 8
 class Gram(Constructed, Space):
     """The space with ⟨x, y⟩ = Re xᴴMy.
 
-    M is factored once, here, and every set in the space shares the factor. A matrix whose factor
+    M is factored once, and every set in the space shares the factor. A matrix whose factor
     would fill in, an operator with no `solver`, and anything with a `preconditioner`, are solved
     by conjugate gradients. A large matrix that is close to its diagonal, such as a mass matrix, is
     factored only once many solves have been asked for.
@@ -115,10 +116,8 @@ class _Metric:
             if matrices.is_diagonal(M):
                 self.solve = metric.solver(M)
                 return
-            if solver is None and preconditioner is None and _is_like_a_mass_matrix(M):
-                entries = M.diagonal().real.astype(float)
-                self.inverse = metric.Inverse(lambda r: r / entries, is_given=False)
-                self.solve = _FactorOnDemand(M, entries)
+            is_large = sp.issparse(M) and columns > SMALL_ORDER
+            if is_large and solver is None and preconditioner is None and self._defer_factor(M):
                 return
 
         u, v = gaussian(seeded(), (2, columns), np.result_type(self.dtype, float))
@@ -137,6 +136,18 @@ class _Metric:
         self.solve(v)  # fails if M is singular
         if solver is not None and not dot(residual, residual) ** 0.5 <= slack / 10:
             raise ValueError("solver does not return M⁻¹b; it must solve to rounding accuracy")
+
+    def _defer_factor(self, M: matrices.Matrix) -> bool:
+        """Set `solve`, if no factor is needed to show that M is definite. A solve may never come."""
+        if _is_like_a_mass_matrix(M):
+            entries = M.diagonal().real.astype(float)
+            self.inverse = metric.Inverse(lambda r: r / entries, is_given=False)
+            self.solve = _FactorOnDemand(M, _SOLVES_PER_FACTOR)
+        elif is_diagonally_dominant(double(M)):
+            self.solve = _FactorOnDemand(M, 0)
+        else:
+            return False
+        return True
 
     def flattened(self, x: Array) -> Array:
         if x.size != self._order:
@@ -166,9 +177,7 @@ class _Metric:
 
 
 def _is_like_a_mass_matrix(M: matrices.Matrix) -> bool:
-    """Tell a large sparse matrix that is close to its diagonal."""
-    if not sp.issparse(M) or M.shape[0] <= SMALL_ORDER:
-        return False
+    """Tell a matrix that is close to its diagonal."""
     root = M.diagonal().real.astype(float) ** -0.5
     unit = matrices.scaled(double(M), root, root)
     start = gaussian(seeded(), root.size, unit.dtype)
@@ -177,15 +186,17 @@ def _is_like_a_mass_matrix(M: matrices.Matrix) -> bool:
 
 
 class _FactorOnDemand:
-    """b ↦ M⁻¹b by conjugate gradients at first, and then by a factor."""
+    """b ↦ M⁻¹b by conjugate gradients in the first `patience` calls, and then by a factor."""
 
-    def __init__(self, M: matrices.Matrix, diagonal: Array) -> None:
+    def __init__(self, M: matrices.Matrix, patience: int) -> None:
+        diagonal = M.diagonal().real.astype(float)
+        self._patience = patience
         self._iterate = Krylov(M.__matmul__, hermitian=True, diagonal=diagonal)
         self._factor = cache(partial(metric.solver, M))
         self._calls = itertools.count()
 
     def __call__(self, b: Array) -> Array:
-        if next(self._calls) < _SOLVES_PER_FACTOR:
+        if next(self._calls) < self._patience:
             return self._iterate.refined(b)
         try:
             return self._factor()(b)

@@ -59,8 +59,12 @@ class Hessian:
             h += block.diagonal(np.broadcast_to(np.maximum(np.real(weights), 0), block.size))
         mask = g / (g + h)
         sides = mask / form.d * (self._gain_of_inverse / self._step) ** 0.5
-        rest = (1 - mask) / (g + h)
-        return lambda r: sides * inverse(sides * r) + rest * r
+        self._penalised = (1 - mask) / (g + h)
+        return lambda r: sides * inverse(sides * r) + self.penalised_part(r)
+
+    def penalised_part(self, r: Array) -> Array:
+        """Return the diagonal part of the preconditioner, applied to r."""
+        return self._penalised * r
 
     @cached_property
     def _diagonal_of_G(self) -> Array:

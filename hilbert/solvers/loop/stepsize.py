@@ -22,6 +22,9 @@ Change: TypeAlias = tuple[Iteration, Array, float]
 _MOST_CHANGES = 100
 # The moves are measured over this many iterations, or over this share of the run.
 _WINDOW, _WINDOW_SHARE = 8, 0.1
+# The first window starts at this iteration. The run stagnates if it leaves this share of the
+# residual.
+_FIRST_LOOK, _STAGNANT = 2, 0.2
 # The rate is flat near the best step, so an imbalance below this factor is not worth a change.
 _IMBALANCE = 3
 # One window is evidence for this power of the imbalance, up to this factor.
@@ -61,14 +64,15 @@ class StepTuner:
         self._anchor: tuple[Array, Array] | None = None
         self._origin: Array | None = None
         self._calls = 0
-        self._due = 2
+        self._due = _FIRST_LOOK
+        self._first_residual = 0.0
         self._changes = 0
         self._rescues = 0
 
     def balance(self, at: Evaluation) -> Change | None:
         """Change the step, and T's weights, if the two parts are out of balance."""
         self._calls += 1
-        if self._calls < self._due or self._changes >= _MOST_CHANGES:
+        if not self._is_due(at):
             return None
         self._due = self._calls + int(max(_WINDOW, at.T.change_cost, _WINDOW_SHARE * self._calls))
         (primal, dual) = at.T.parts(at)
@@ -77,6 +81,7 @@ class StepTuner:
         self._anchor = (primal, dual)
         if anchor is None or self._origin is None:
             self._origin = primal
+            self._first_residual = at.residual
             return None
         primal_move = primal - anchor[0]
         dual_move = dual - anchor[1]
@@ -87,6 +92,12 @@ class StepTuner:
         factor = float(step_factor(*lengths, travelled, norm(dual), _DAMPING))
         dual_move *= factor
         return self._change(at, at.T.reweighted(primal_move, dual_move), primal, dual, factor)
+
+    def _is_due(self, at: Evaluation) -> bool:
+        """The first step is only a guess. If the run stagnates, it need not repay its factor."""
+        if self._calls == _FIRST_LOOK + _WINDOW and at.residual > _STAGNANT * self._first_residual:
+            return True
+        return self._calls >= self._due and self._changes < _MOST_CHANGES
 
     def rescue(self, at: Evaluation, is_unbalanced: bool, noise: float) -> Change | None:
         """Change a step at which rounding errors have ended all progress.

@@ -23,8 +23,9 @@ from ...problems.standard.hessian import WIDEST_RANGE, Hessian
 from ...resolvents.derivative import Derivative
 from ...spaces.base import EUCLIDEAN
 
-# The first ρ and σ, for a start that is already near.
-_FIRST_PENALTY, _FIRST_PROXIMAL = 1e3, 1e-4
+# The first ρ and σ. After only a few iterations of splitting, so large a ρ would make the line
+# search creep along curved boundaries.
+FIRST_PENALTY, EARLY_PENALTY, _FIRST_PROXIMAL = 1e3, 10.0, 1e-4
 # A negligible σ is this power of the machine epsilon: 2.5e-9 in double precision.
 _NEGLIGIBLE = 0.55
 # ρ and σ change unless a subproblem leaves only this share of the last one's move.
@@ -35,6 +36,8 @@ _EASY, _GROWTH, _SLOW_GROWTH = 10, 10, 3
 _MOST_STEPS = 50
 # The line search ends when this share of the first slope is left, or after this many calls.
 _FLAT, _MOST_TRIALS = 0.1, 60
+# Full steps go on until this many in a row have been no shorter than the shortest so far.
+_MOST_LONG_STEPS = 5
 # Halvings of the step for an operator that is no gradient, and the decrease that each must bring.
 _HALVINGS, _DECREASE = 4, 0.1
 # The few operations that form ρ(w − Jw) leave this many rounding errors of ρw.
@@ -94,15 +97,18 @@ class MethodOfMultipliers:
         self._curvature = step * float(form.G.diagonal.min())
         # At this σ, rounding errors move x by less than its promised accuracy.
         self._negligible = self._precision**_NEGLIGIBLE
+        # For a definite G′ and entrywise terms, full steps are the primal–dual active set method.
+        self._is_active_set_method = self._is_preconditioned and all(
+            block.is_entrywise for block in form.blocks
+        )
         self._is_released = self._is_preconditioned  # G′ is definite then, and needs no σ
 
     def release(self) -> None:
         """Make σ negligible from now on, so that even a nearly flat edge moves x."""
         self._is_released = True
 
-    def iterates(self, x: Array, u: Array) -> Iterator[NewtonStep]:
+    def iterates(self, x: Array, u: Array, penalty: float) -> Iterator[NewtonStep]:
         """Run from x and u. ρ grows while the rows lag behind, and σ shrinks while x does."""
-        penalty = _FIRST_PENALTY
         proximal = self._negligible if self._is_released else _FIRST_PROXIMAL
         before = np.inf
         while found := (yield from self._subproblem(x, u, penalty, proximal)):
@@ -110,7 +116,7 @@ class MethodOfMultipliers:
             x = last.x
             if not last.ends_subproblem:
                 penalty /= _GROWTH
-                if penalty < 1 / _FIRST_PENALTY:  # then it is not the penalty that is too hard
+                if penalty < 1 / FIRST_PENALTY:  # then it is not the penalty that is too hard
                     return
                 continue
             u = last.u
@@ -138,16 +144,20 @@ class MethodOfMultipliers:
         self._proximal = proximal
         self._own_steps = form.own_steps(self.step / penalty)
         at = self._point(x, form.apply(x) + u / penalty)
-        for count in range(1, _MOST_STEPS + 1):  # noqa: B007, the last count is returned
+        lengths: list[float] = []
+        takes_full_steps = self._is_active_set_method
+        for count in range(1, _MOST_STEPS + 1):
             if (W := self._weights(at.w)) is None:
                 return None
             is_gradient = form.G.is_gradient and all(J.is_symmetric for J in W)
             d = self._direction(at, W, is_gradient)
-            if not _norm(d) < np.inf:
+            lengths.append(_norm(d))
+            if not lengths[-1] < np.inf:
                 return None
+            takes_full_steps &= count - int(np.argmin(lengths)) <= _MOST_LONG_STEPS
             image = form.apply(d)
             search = self._exact if is_gradient else self._damped
-            t = 1.0 if _norm(at.F) <= self._noise(at) else search(at, d, image)
+            t = 1.0 if takes_full_steps or _norm(at.F) <= self._noise(at) else search(at, d, image)
             # ρ magnifies the rounding errors of w − Jw, but not those of its linear estimate.
             estimate = at.u + t * form.blockwise(W, image)
             at = self._point(at.x + t * d, at.w + t * image)
@@ -169,7 +179,7 @@ class MethodOfMultipliers:
         hessian = self._hessian
         curvature = form.G.derivative(at.x, float(np.abs(at.x).max()) or 1.0)
         if hessian.update(self.step, curvature, self._proximal, W):
-            self.work += _OVERHEAD + form.system.cost.in_solves
+            self.work += _OVERHEAD + form.system.cost.in_iterations
 
         def apply(d: Array) -> Array:
             self.work += _PRODUCT_WORK
@@ -177,8 +187,12 @@ class MethodOfMultipliers:
 
         if hessian.is_factored_whole:
             return hessian.solver.refine(apply, -at.F, _WITH_FACTOR)
+        if self._is_preconditioned:
+            # The penalised entries would dominate the residual, and a diagonal step settles them.
+            d = hessian.penalised_part(-at.F)
+            rest = -at.F - apply(d)
+            return d + hessian.solver.iterate(apply, rest, _WITH_PRECONDITIONER, is_symmetric)
         rtol = _WITH_FACTOR if form.is_stored and hessian.solver.has_factor else _FORCING
-        rtol = _WITH_PRECONDITIONER if self._is_preconditioned else rtol
         return hessian.solver.iterate(apply, -at.F, rtol, is_symmetric)
 
     def _noise(self, at: _Point) -> float:

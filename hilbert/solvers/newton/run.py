@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,7 @@ from ...spaces.base import EUCLIDEAN
 from ..iterate import Iterate, OuterRun, Source
 from ..optimality.test import OptimalityTest
 from ..optimality.verdict import Evidence
-from .multipliers import MethodOfMultipliers
+from .multipliers import FIRST_PENALTY, MethodOfMultipliers, NewtonStep
 
 # A subproblem is idle if it leaves more than this share of the least residual so far.
 _PROGRESS = 0.9
@@ -24,8 +25,8 @@ _PROGRESS = 0.9
 _MOST_IDLE, _MOST_IDLE_AT_ROUNDING = 15, 6
 # A residual below this power of the rounding error is at rounding level.
 _ROUNDING_POWER = 0.7
-# Above rounding level, the test is tried from this relative residual on, and again each time that
-# has fallen by this factor.
+# Where the moves of x do not show its error, the test is tried from this relative residual on, and
+# again each time that has fallen by this factor.
 _FIRST_TEST, _FALL = 1e-7, 30
 
 _norm = EUCLIDEAN.norm
@@ -35,11 +36,19 @@ class NewtonRun:
     """The iterates of the method of multipliers, from `first`, which came after `done` others."""
 
     def __init__(
-        self, test: OptimalityTest, first: Candidate, route: str, reported_step: float, done: int
+        self,
+        test: OptimalityTest,
+        first: Candidate,
+        route: str,
+        reported_step: float,
+        done: int,
+        penalty: float = FIRST_PENALTY,
     ) -> None:
         self.is_over = False
-        self._method = MethodOfMultipliers(test.form, _balanced_step(test.form, first.x, first.v))
-        self.iterates = _iterates(self._method, test, first, f"{route}+newton", reported_step, done)
+        step = _balanced_step(test.form, first.x, first.v)
+        self._method = method = MethodOfMultipliers(test.form, step)
+        steps = method.iterates(first.x, step * first.v, penalty)
+        self.iterates = _iterates(method, steps, test, f"{route}+newton", reported_step, done)
 
     @property
     def work(self) -> float:
@@ -49,8 +58,8 @@ class NewtonRun:
 
 def _iterates(
     method: MethodOfMultipliers,
+    steps: Iterator[NewtonStep],
     test: OptimalityTest,
-    first: Candidate,
     name: str,
     reported_step: float,
     done: int,
@@ -65,7 +74,7 @@ def _iterates(
     due = _FIRST_TEST
     idle = 0
     error = math.inf
-    for x, u, ends_subproblem, drift in method.iterates(first.x, step * first.v):
+    for x, u, ends_subproblem, drift in steps:
         image = form.apply(x)
         y = form.resolve(image + u, own_steps)
         u = image + u - y
@@ -86,10 +95,14 @@ def _iterates(
             work = done + int(method.work)
             if is_noise:
                 method.release()
-            if is_noise or (residual <= due * size and test.is_direct(work)):
+            distance = math.inf if drift is None else user.norm(form.unscaled(drift))
+            if drift is None:
+                is_near = residual <= due * size
+            else:  # a step costs less than a test, so it pays to wait for the last
+                is_near = distance <= test.tolerance.aim * user.norm(form.unscaled(x))
+            if is_noise or (is_near and test.is_direct(work)):
                 due = residual / (size or 1.0) / _FALL
                 unit = user.norm(form.unscaled(np.ones(form.columns))) / form.columns**0.5
-                distance = math.inf if drift is None else user.norm(form.unscaled(drift))
                 extent = max(user.norm(form.unscaled(x)), unit * _norm(u))
                 evidence = Evidence(work, distance, is_noise and idle > 1, extent)
                 if (verdict := test(form.problem, solution(), evidence)).passed:

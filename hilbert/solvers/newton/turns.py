@@ -12,10 +12,10 @@ from ...errors import RESOLVENT_FAULTS
 from ...problems.pieces import in_pieces
 from ...problems.tabulate import may_be_stored
 from ...result import Status
-from ..iterate import Iterate, OuterRun
+from ..iterate import Iterate, OuterRun, Source
 from ..optimality.test import OptimalityTest
 from ..options import MAX_ITERATIONS
-from .multipliers import step_work
+from .multipliers import EARLY_PENALTY, FIRST_PENALTY, step_work
 from .run import NewtonRun
 
 # Work is counted in first-order iterations. Newton's method takes about this many steps, and its
@@ -27,6 +27,8 @@ _GROWTH = 1.25
 _GAIN = 1e4
 # The rate of a short run says little, so this share of Newton's work must have been spent.
 _SPENT = 0.5
+# With many small cones, Newton's method starts after this many iterations, unless rtol is above this.
+_EARLY, _LOOSE = 30, 1e-4
 
 
 def in_turns_with_newton(run: OuterRun) -> OuterRun:
@@ -41,11 +43,12 @@ def in_turns_with_newton(run: OuterRun) -> OuterRun:
         residuals.append(state.residual)
         stalled = state.status is Status.STALLED
         test = state.source.test
-        if test is not None and (stalled or (k >= look and state.status is None)):
-            look = _GROWTH * k
+        is_early = k == _EARLY and state.status is None and _creeps(state.source)
+        if test is not None and (stalled or is_early or (k >= look and state.status is None)):
+            look = max(look, _GROWTH * k)
             limit = (
                 MAX_ITERATIONS / _ALLOWANCE
-                if stalled
+                if stalled or is_early
                 else min(_remaining_iterations(residuals), k / _SPENT)
             )
             work = math.inf
@@ -53,13 +56,30 @@ def in_turns_with_newton(run: OuterRun) -> OuterRun:
                 if (predicted := _predicted_work(test, limit)) <= limit:
                     if newton is None or newton.is_over or stalled:
                         first = test.lowering.candidate(state.source.problem, state.solution())
-                        newton = NewtonRun(test, first, state.source.iteration, state.step, k)
+                        penalty = EARLY_PENALTY if is_early else FIRST_PENALTY
+                        route = state.source.iteration
+                        newton = NewtonRun(test, first, route, state.step, k, penalty)
                     work = predicted
             if newton is not None and work < math.inf:
                 if (yield from _turn(newton, max(_ALLOWANCE * work, 2 * k))):
                     return
-                look = 2 * k
+                look = max(look, 2 * k)
         yield state
+
+
+def _creeps(source: Source) -> bool:
+    """Tell whether the graph route has terms that act on small groups of entries, such as discs.
+
+    Its weights fit the curvature of an entrywise term. A disc is curved along its boundary and not
+    across it, which one weight cannot fit, so the rate falls with the error.
+    """
+    test = source.test
+    if source.is_scheme or test is None or test.tolerance.aim > _LOOSE:
+        return False
+    terms = [block.B for block in test.form.blocks]
+    return test.form.has_stored_derivatives and any(
+        0 < B.groups().max() < B.layout.size - 1 for B in terms
+    )
 
 
 def _remaining_iterations(residuals: list[float]) -> float:
@@ -78,8 +98,8 @@ def _predicted_work(test: OptimalityTest, limit: float) -> float:
     if least > limit or not problem.layout.is_serial or not (form := test.form).is_assemblable:
         return math.inf
     cost = form.system.cost
-    in_solves = cost.in_solves if form.is_stored and cost.repeatable else None
-    return _STEPS * step_work(form.columns, in_solves)
+    factor_work = cost.in_iterations if form.is_stored and cost.repeatable else None
+    return _STEPS * step_work(form.columns, factor_work)
 
 
 def _turn(newton: NewtonRun, budget: float) -> Generator[Iterate, None, bool]:
