@@ -10,7 +10,18 @@ import os
 from functools import partial
 from pathlib import Path
 
-from . import blocks, images, large, many_points, overhead, ppxa, projections, schemes, scoreboard
+from . import (
+    blocks,
+    images,
+    large,
+    many_points,
+    overhead,
+    ppxa,
+    projections,
+    refinement,
+    schemes,
+    scoreboard,
+)
 from .harness import Settings
 
 PARTS = {
@@ -19,6 +30,7 @@ PARTS = {
     "scoreboard": scoreboard.scoreboard,
     "ppxa": ppxa.against_ppxa,
     "large": large.large_programs,
+    "refinement": refinement.under_refinement,
     "batch": many_points.batches,
     "blocks": blocks.against_packed,
     "schemes": schemes.on_projections,

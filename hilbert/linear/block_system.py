@@ -34,6 +34,10 @@ class BlockSystem(System):
     def factor(self) -> Any:
         return self.own.factor
 
+    @property
+    def null_space_method(self) -> None:
+        return None
+
     def rows(self, dtype: Any, b: Array | None) -> list[Rows]:
         place = self._place
         return [

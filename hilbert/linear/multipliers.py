@@ -40,5 +40,7 @@ def of_projector(parallel: Callable[[Array, float], Array], layout: Layout) -> N
 
 def multipliers(system: System, u: Array) -> Array:
     """Return v with A*v = u, for a normal u of {Ax = b}."""
+    if system.factor is None and (method := system.null_space_method) is not None:
+        return method.multipliers(double(u))
     layout = system.layout.astype(double(u).dtype)
     return split(u, [of_equations(system, layout)], layout)[0]

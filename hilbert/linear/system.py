@@ -13,17 +13,19 @@ import scipy.sparse as sp
 
 from ..arguments import Array
 from ..krylov.lsqr import Spectrum, steps
-from ..linsolve.cost import Choice, Cost
+from ..linsolve.cost import SMALL_ORDER, Choice, Cost
 from ..numerics import matrices
 from ..numerics.cache import Cache
 from ..numerics.vectors import double, epsilon
 from ..progress import EPS, Progress, Run, Tolerance, at
 from ..result import Status
+from ..spaces import metric
 from ..spaces.layout import Layout
 from . import maps, probes
 from .constraints import Constraints, Rows, scaled_rows
 from .dense import DenseRows
 from .maps import LinearMap
+from .null_space import NullSpaceMethod
 from .projection import lsqr
 from .sparse import SparseRows
 
@@ -72,6 +74,17 @@ class System:
         """The factorisation, unless a Krylov method should go first."""
         return self._choice.factor
 
+    @property
+    def null_space_method(self) -> NullSpaceMethod | None:
+        """The Krylov method for stored rows in a metric that is not diagonal, if one applies."""
+        if not self.is_stored or self.layout.weights is not None or self._has_preconditioner:
+            return None
+        return self._cache.get("null space", partial(_null_space_method, self.map, self.layout))
+
+    @property
+    def _has_preconditioner(self) -> bool:
+        return any(part.preconditioner is not None for part in [self, *self._parts])
+
     def rows(self, dtype: Any, b: Array | None) -> list[Rows]:
         """Return the scaled equations, for vectors in the field of `dtype`."""
         if any(part.preconditioner is not None for part in self._parts):
@@ -86,7 +99,7 @@ class System:
         return [rows.equal_to(b)]
 
     def run(self, x: Array, b: Array | None, tolerance: Tolerance, limit: int) -> Run:
-        """Project x onto {Ax = b}: by the factor, by LSQR, or by LSQR and then the factor."""
+        """Project x onto {Ax = b}: by the factor, by a Krylov method, or by that and then the factor."""
         x = double(x)
         if self.factor is None:
             nonzeros = 0 if self._matrix is None else self._matrix.size
@@ -113,6 +126,8 @@ class System:
 
     def approach(self, x: Array, b: Array | None, error: float, spectrum: Spectrum) -> bool:
         """Move x in place to about this distance from its projection; tell if few steps did it."""
+        if self.null_space_method is not None:  # each step of LSQR would be a whole solve
+            return False
         system = Constraints(self.layout, self.rows(x.dtype, b))
         residual = system.residual(x)
         first, weighted = system.measure(residual)
@@ -126,6 +141,9 @@ class System:
         return reached
 
     def _krylov(self, x: Array, b: Array | None, tolerance: Tolerance) -> Run:
+        if (method := self.null_space_method) is not None:
+            yield from method.run(x, b, tolerance)
+            return
         system, places = self._sorted or (self, None)
         start = x
         if places is not None:
@@ -144,8 +162,7 @@ class System:
         """The system with its unknowns in an order that is faster for products."""
         matrix: Any = self._matrix
         large = sp.issparse(matrix) and matrix.nnz >= matrices.THREADED_NONZEROS
-        plain = all(part.preconditioner is None for part in [self, *self._parts])
-        if not (large and plain and self.layout.is_euclidean):
+        if not (large and self.layout.is_euclidean) or self._has_preconditioner:
             return None
         matrix, places = matrices.by_column_length(matrix)
         return System(maps.stored(matrix), self.layout), places
@@ -160,8 +177,30 @@ class System:
 
     @property
     def _choice(self) -> Choice[DenseRows | SparseRows]:
-        options = self._matrix, self.layout, self._normals, self.precision
-        return self._cache.get("choice", partial(_choose, *options))
+        return self._cache.get("choice", self._first_choice)
+
+    def _first_choice(self) -> Choice[DenseRows | SparseRows]:
+        # A preconditioner asks for no factor. One row needs only one solve with M for all points.
+        inverse = metric.approximate_inverse(self.layout.space)
+        is_asked = inverse and inverse.is_given and self.layout.size > SMALL_ORDER
+        is_wanted = not (is_asked and self.map.shape[0] > 1 and self.null_space_method)
+        matrix = self._matrix if is_wanted else None
+        return _choose(matrix, self.layout, self._normals, self.precision)
+
+
+def _null_space_method(A: LinearMap, layout: Layout) -> NullSpaceMethod | None:
+    """It needs a cheap factor in a diagonal metric, and a preconditioner or the entries of M."""
+    inverse = metric.approximate_inverse(layout.space)
+    if inverse is None and not sp.issparse(layout.matrix):
+        return None
+    M = layout.matrix
+    weights = np.ones(layout.size) if M is None else M.diagonal().real.astype(float)
+    plain = Layout(layout.coordinates, layout.shape, layout.dtype)
+    factor = System(A, plain.reweighted(weights.reshape(layout.shape))).factor
+    if factor is None:
+        return None
+    precondition = inverse.apply if inverse else lambda r: r / weights
+    return NullSpaceMethod(A.matrix(), layout, weights, factor, precondition)
 
 
 def _choose(matrix: Any, layout: Layout, *options: Any) -> Choice[Any]:

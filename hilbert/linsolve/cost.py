@@ -22,6 +22,10 @@ Factor = TypeVar("Factor")
 _NEGLIGIBLE_FLOPS, _CHEAP_FLOPS, _REPEATABLE_FLOPS, _AFFORDABLE_FLOPS = 3e7, 3e9, 2e10, 2e12
 # A factorisation does about this many flops in the time that an iteration spends on one nonzero.
 _FLOPS_PER_NONZERO = 30
+# On a mesh in three dimensions, SuperLU does only this many of the estimated flops in that time.
+_SPARSE_FLOPS_PER_NONZERO = 4
+# A solve takes this many products beyond the depth, and a call as long as this many nonzeros.
+_LEAST_PRODUCTS, _CALL_NONZEROS = 20, 20_000
 # A factor of F flops takes about as long as ∛F/40 iterations that solve with it.
 _FLOPS_ROOT_PER_ITERATION = 40
 # A Krylov method gets this many iterations before a costly factor is considered, and so on.
@@ -37,6 +41,8 @@ class Cost:
     flops: float = math.inf
     # Whether the factor is hardly larger than the matrix, as on a planar mesh or with dense data.
     is_compact: bool = False
+    # The number of fronts across the graph of a sparse matrix, which a Krylov method must cross.
+    depth: float = math.inf
 
     @property
     def cheap(self) -> bool:
@@ -57,6 +63,16 @@ class Cost:
     def in_iterations(self) -> float:
         """The number of iterations, each with one solve, that take as long as making the factor."""
         return self.flops ** (1 / 3) / _FLOPS_ROOT_PER_ITERATION
+
+    def in_products(self, nonzeros: int) -> float:
+        """Return the number of products with the matrix that take as long as a sparse factor."""
+        return self.flops / (_SPARSE_FLOPS_PER_NONZERO * (nonzeros + _CALL_NONZEROS))
+
+    def in_rough_solves(self, nonzeros: int) -> float:
+        """Do that for rough Krylov solves. A factor that does not fill in always wins."""
+        return (
+            0.0 if self.is_compact else self.in_products(nonzeros) / (self.depth + _LEAST_PRODUCTS)
+        )
 
     def is_within(self, products: float, nonzeros: int) -> bool:
         """Tell whether it takes no longer than this many products with a matrix, or no time."""
@@ -143,7 +159,7 @@ def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
     front = np.cumsum(np.bincount(first, minlength=leaving.size) - leaving) + (leaving - 1.0)
     width = float(front.max())
     flops = float(np.square(front) @ leaving)
-    return Cost(min(flops, 12 * width**3), width**2 <= 12 * size)
+    return Cost(min(flops, 12 * width**3), width**2 <= 12 * size, size / max(width, 1.0))
 
 
 def expands(rows: Matrix) -> bool:

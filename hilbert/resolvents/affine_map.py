@@ -224,7 +224,10 @@ class NormalEquations(AffineMap):
         if not system.cost.cheap:
             return self._iterative(W, step)
         solver = LinearSolver(system)
-        solver.update(Weights(1.0, 0.0, [step * weights]))
+        try:
+            solver.update(Weights(1.0, 0.0, [step * weights]))
+        except MemoryError:
+            return self._iterative(W, step)
         return lambda right: solver.refine(partial(self._shifted, W, step), right, RESIDUAL)
 
 

@@ -139,8 +139,8 @@ class SolutionSet(Prepared):
         system = self.equations.system
         if system.factor is not None:
             return 0.0
-        blocks = system.rows(self.layout.dtype, None)
-        return max((self._options.rtol or _INNER_RTOL) / 10, *(block.noise for block in blocks))
+        blocks = [] if system.null_space_method else system.rows(self.layout.dtype, None)
+        return max([(self._options.rtol or _INNER_RTOL) / 10, *(block.noise for block in blocks)])
 
     def inner_solves(self) -> list[InnerState]:
         return [self._state] if self._state and self.equations.system.factor is None else []

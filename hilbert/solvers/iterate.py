@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeAlias
 
@@ -60,7 +60,7 @@ class Iterate(Progress):
         return self
 
 
-OuterRun: TypeAlias = Generator[Iterate, None, None]
+OuterRun: TypeAlias = Iterator[Iterate]
 
 
 class Start(Protocol):

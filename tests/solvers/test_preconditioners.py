@@ -1,6 +1,7 @@
 """Preconditioners change the speed, and never the answer."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pyamg
@@ -49,11 +50,12 @@ def active_sets(A, f, lower):
 
 @pytest.fixture
 def no_factors(monkeypatch):
-    def refuse(*arguments, **options):
-        raise AssertionError("a large matrix was factored")
+    def only_if_small(factorise, matrix, *arguments, **options):
+        assert matrix.shape[0] < 100, "a large matrix was factored"
+        return factorise(matrix, *arguments, **options)
 
     for name in ("cholesky", "lu", "quasi_definite"):
-        monkeypatch.setattr(factor, name, refuse)
+        monkeypatch.setattr(factor, name, partial(only_if_small, getattr(factor, name)))
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, matrix_free])
@@ -104,6 +106,24 @@ def test_projections_in_a_stiffness_matrix(form, no_factors):
     )
     assert_close(result.x, best, 1e-7)
     assert_close(sum(result.duals), x0 - best, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("B", PRECONDITIONERS.values(), ids=PRECONDITIONERS)
+def test_equations_in_a_stiffness_matrix(B, dtype, no_factors, rng):
+    H1, x0 = hb.Gram(K, preconditioner=B), normal(rng, N, dtype)
+    A = sp.vstack([sp.eye_array(N, format="csr")[OBSTACLE > 0], np.array([X, Y])], format="csr")
+    b = A @ normal(rng, N, dtype)
+    saddle = splu(sp.block_array([[K, A.T], [A, None]], format="csc", dtype=dtype))
+    best, v = np.split(saddle.solve(np.r_[K @ x0, b]), [N])
+    sets = [hb.AffineSet(A[:-1], b[:-1], space=H1), hb.AffineSet(A[-2:], b[-2:], space=H1)]
+    assert_close(hb.project(x0, sets).x, best, 1e-8)
+    assert_close(hb.project(x0, sets, method="ryu", rtol=1e-6).x, best, 1e-5)
+    whole = hb.AffineSet(A, b, space=H1)
+    assert_close(whole.project(x0), best, 1e-10)
+    assert_close(hb.project(x0, [whole], duals=True).multipliers[0], v, 1e-6)
+    with pytest.raises(hb.Infeasible):
+        hb.project(x0, [whole, hb.AffineSet(A[:2], b[:2] + 1, space=H1)])
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(float, 1e-7), (np.float32, 1e-5)])

@@ -50,13 +50,18 @@ def affine_solution(problem: Problem, x: Array) -> Solution:
     """Return x with a normal of each set; they sum to weight·(x₀ − x)."""
     layout = problem.layout
     x = x.reshape(layout.shape)
+    total = problem.weight * (double(problem.x) - x)
+    if len(problem.sets) == 1 and (equations := problem.sets[0].equations):
+        return Solution(
+            x, [Pair(x, total, multiplier=multipliers.multipliers(equations.system, total))]
+        )
     normals = [
         multipliers.of_equations(C.equations.system, layout.double())
         if C.equations
         else multipliers.of_projector(C.parallel, layout)
         for C in problem.sets
     ]
-    found = split(problem.weight * (double(problem.x) - x), normals, layout)
+    found = split(total, normals, layout)
     own = zip(problem.sets, normals, found, strict=True)
     return Solution(
         x, [Pair(x, N.span(v), multiplier=v if C.equations else None) for C, N, v in own]

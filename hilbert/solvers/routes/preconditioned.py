@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ...arguments import Map
 from ...linsolve.cost import SMALL_ORDER
 from ...problems.pieces import in_pieces
 from ...problems.problem import Problem
+from ...problems.stack import stacked
 from ...problems.standard.form import Candidate
 from ...problems.standard.lowering import Lowering, preconditioned_form
 from ...resolvents.mapped import ComposedTerm
@@ -41,30 +40,32 @@ def approximate_inverse(problem: Problem) -> Map | None:
             return term.approximate_inverse
     if (inverse := metric.approximate_inverse(layout.space)) is None:
         return None
+    if problem.is_flat and _is_one_system(problem):
+        return None
     if inverse.is_given:
         return inverse.apply if problem.weight or any(t.maps for t in pieces.affine) else None
     is_pointwise = not pieces.affine and sum(map(_coupling_rows, pieces.terms)) <= _FEW_ROWS
     return inverse.apply if problem.weight and is_pointwise and not problem.is_flat else None
 
 
+def _is_one_system(problem: Problem) -> bool:
+    """Tell whether affine sets stack into equations that use the preconditioner themselves."""
+    C, *others = stacked(problem).sets
+    return bool(not others and C.equations and C.equations.system.null_space_method)
+
+
 def _coupling_rows(term: Term) -> float:
     """Return the number of a term's rows that are no single entries of x."""
     if isinstance(term, ComposedTerm):
-        return (
-            0
-            if term.selects and term.B.has_stored_derivative | term.B.is_entrywise
-            else term.L.shape[0]
-        )
+        is_pointwise = term.B.has_stored_derivative or term.B.is_entrywise
+        return 0 if term.selects and is_pointwise else term.L.shape[0]
     return term.equations.system.map.shape[0] if term.equations else np.inf
 
 
-def preconditioned(
-    problem: Problem, options: Options, otherwise: Callable[[], OuterRun]
-) -> OuterRun | None:
+def preconditioned(problem: Problem, options: Options) -> OuterRun | None:
     """Return the run, or None if the problem has no such form.
 
-    Newton's method gives up where a derivative is missing, or there is no solution. Then the run
-    that `otherwise` starts takes over.
+    It ends with no status where a derivative is missing, or there is no solution.
     """
     inverse = approximate_inverse(problem)
     if inverse is None or (form := preconditioned_form(problem, inverse)) is None:
@@ -76,12 +77,4 @@ def preconditioned(
     x = form.scaled(posed.x if options.restart is None else point_of(options.restart, posed))
     image = form.apply(x)
     first = Candidate(x, image, np.zeros_like(image), [])
-
-    def run() -> OuterRun:
-        for state in NewtonRun(test, first, "preconditioned", 1.0, 0).iterates:
-            yield state
-            if state.status is not None:
-                return
-        yield from otherwise()
-
-    return run()
+    return NewtonRun(test, first, "preconditioned", 1.0, 0).iterates

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ...arguments import Array
 from ...driver import Driver
 from ...errors import failure
-from ...linsolve.cost import SMALL_ORDER
 from ...numerics.cache import Cache
 from ...problems.blocks import disjoint_groups, joined, separated, with_forward_products
 from ...problems.equilibrate import equilibrated
@@ -34,9 +33,10 @@ from ..newton.turns import in_turns_with_newton
 from ..options import Options
 from ..restart import resumed
 from .affine import affine_route, affine_solution
-from .preconditioned import preconditioned
+from .preconditioned import approximate_inverse, preconditioned
 from .schemes import iteration_for
 from .splitting import Splitting
+from .succession import as_trial, in_succession, iterations_before_factor
 
 # From this many half-spaces, one product with their rows is faster than a resolvent for each.
 _MANY_HALF_SPACES = 5
@@ -108,8 +108,11 @@ def _gains_from_graph(problem: Problem) -> bool:
 
 
 def _graph(problem: Problem, options: Options) -> Splitting | None:
-    form = stored_form(problem)
-    if form is None or not form.system.cost.repeatable:
+    try:
+        form = stored_form(problem)
+        if form is None or not form.system.cost.repeatable:
+            return None
+    except MemoryError:
         return None
     return Splitting(ADMM(form), None, form.problem, Lowering.of_form(form), options)
 
@@ -141,39 +144,61 @@ def with_inequalities_as_rows(problem: Problem, options: Options) -> Problem:
     return merged(in_pieces(problem, lambda A: A.is_nested or (many and A in half_spaces)))
 
 
-# The first route whose condition holds, and which does not decline, is taken. For data in single
-# precision, `start` first asks whether that would be the graph route in double precision. A large
-# problem with a preconditioner comes here only if Newton's method gives up.
-ROUTES: list[tuple[Condition, Route]] = [
-    (lambda p, o: p.is_flat and (o.is_auto or len(p.terms) == 1), _affine),
-    (_is_one_set, _projection),
-    (lambda p, o: p.weight and not p.is_flat and o.factory is POCS, _refuse_pocs),
-    (lambda p, o: o.is_auto and o.workers == 1 and _gains_from_graph(p), _graph),
-    (lambda p, o: True, _split),
+class Row(NamedTuple):
+    """A route, and the problems that it takes."""
+
+    applies: Condition
+    route: Route
+    in_double: bool = False  # whether its linear algebra, and so the catalogue, may as well be
+
+
+# The first route that applies and does not decline is taken. If its run ends with no status, or
+# runs out of memory, the next takes over.
+ROUTES = [
+    Row(lambda p, o: o.is_free and o.workers == 1 and approximate_inverse(p), preconditioned, True),
+    Row(lambda p, o: p.is_flat and (o.is_auto or len(p.terms) == 1), _affine),
+    Row(_is_one_set, _projection),
+    Row(lambda p, o: p.weight and not p.is_flat and o.factory is POCS, _refuse_pocs),
+    Row(lambda p, o: o.is_auto and o.workers == 1 and _gains_from_graph(p), _graph, True),
+    Row(lambda p, o: True, _split),
 ]
 
 
 def start(problem: Problem, options: Options, watch: bool = True) -> OuterRun:
     """Set up the solve of a problem; with `watch`, it may end as infeasible or unbounded."""
-    otherwise = partial(_by_table, problem, options, watch)
-    if options.is_free and options.workers == 1 and problem.layout.size > SMALL_ORDER:
-        rtol = default_rtol(problem.x.dtype) if options.rtol is None else options.rtol
-        doubled = taken_apart(problem.in_double() or problem, options)
-        if run := preconditioned(doubled, replace(options, rtol=rtol), otherwise):
-            return run
-    return otherwise()
+    runs = _runs(problem, options, watch)
+    return in_succession(next(runs), runs)
 
 
-def _by_table(problem: Problem, options: Options, watch: bool) -> OuterRun:
-    in_double = _graph_in_double(problem, options)
-    found = in_double or _first_route(taken_apart(problem, options), options)
-    if not isinstance(found, Splitting):
-        return found
-    run = found.run()
-    options = found.options
+def _runs(problem: Problem, options: Options, watch: bool) -> Iterator[OuterRun]:
+    """Yield the run of each route that takes the problem. Each is set up only when it is needed."""
+    given = _for_routes(problem, options)
+    for applies, route, in_double in ROUTES:
+        if not applies(*given):
+            continue
+        posed = given
+        if in_double and (doubled := problem.in_double()) is not None:
+            rtol = default_rtol(problem.x.dtype) if options.rtol is None else options.rtol
+            posed = _for_routes(doubled, replace(options, rtol=rtol))
+        if (found := route(*posed)) is None:
+            continue
+        if not isinstance(found, Splitting):
+            yield found
+            continue
+        if isinstance(T := found.T, ADMM) and (
+            limit := iterations_before_factor(T.form.system, options)
+        ):
+            yield as_trial(_watched(_split(*given), watch), limit)
+        yield _watched(found, watch)
+
+
+def _watched(splitting: Splitting, watch: bool) -> OuterRun:
+    """Return the run of a scheme, with the diagnosis and Newton's method where they apply."""
+    run = splitting.run()
+    options = splitting.options
     if watch:
-        run = unbounded.watched(run, found.origin, found.T.layout, start)
-        run = feasibility.watched(run, found.T, found.origin, options, start)
+        run = unbounded.watched(run, splitting.origin, splitting.T.layout, start)
+        run = feasibility.watched(run, splitting.T, splitting.origin, options, start)
     return in_turns_with_newton(run) if options.is_free else run
 
 
@@ -183,12 +208,11 @@ def taken_apart(problem: Problem, options: Options) -> Problem:
     return opened(separated(problem)) if options.is_auto and problem.has_products else problem
 
 
-def _first_route(problem: Problem, options: Options) -> OuterRun | Splitting:
+def _for_routes(problem: Problem, options: Options) -> tuple[Problem, Options]:
+    problem = taken_apart(problem, options)
     if len(problem.terms) == 1 and problem.terms[0].is_nested:  # no scheme is left to name
-        problem = in_pieces(problem)
-        options = replace(options, method="auto")
-    starts = (route(problem, options) for applies, route in ROUTES if applies(problem, options))
-    return next(found for found in starts if found is not None)
+        return in_pieces(problem), replace(options, method="auto")
+    return problem, options
 
 
 def _in_double(problem: Problem, origin: Problem, options: Options) -> Problem:
@@ -200,18 +224,6 @@ def _in_double(problem: Problem, origin: Problem, options: Options) -> Problem:
     doubled = _with_cheap_resolvents(taken_apart(doubled, options), options)
     is_alike = list(map(type, doubled.terms)) == list(map(type, origin.terms))
     return doubled if is_alike else origin
-
-
-def _graph_in_double(problem: Problem, options: Options) -> Splitting | None:
-    """The graph's factor is in double precision, so the catalogue's resolvents may as well be."""
-    doubled = problem.in_double() if options.is_auto and not problem.is_flat else None
-    if doubled is None:
-        return None
-    doubled = taken_apart(doubled, options)
-    if next(route for applies, route in ROUTES if applies(doubled, options)) is not _graph:
-        return None
-    rtol = default_rtol(problem.x.dtype) if options.rtol is None else options.rtol
-    return _graph(doubled, replace(options, rtol=rtol))
 
 
 def solution_of(problem: Problem, options: Options) -> Solution:

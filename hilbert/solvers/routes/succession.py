@@ -1,0 +1,52 @@
+"""Runs that follow each other: a trial without a factor, and what takes over from a failed run."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+
+from ...errors import NotConverged
+from ...linsolve.system import LinearSystem
+from ...result import Status
+from ..iterate import OuterRun
+from ..options import Options
+
+# The graph route makes about this many factors.
+_FACTORS_PER_RUN = 6
+# A trial gets at most one of this many parts of max_iterations. Few runs end within fewer
+# iterations than the second number.
+_TRIAL_PARTS, _SHORTEST_TRIAL = 10, 150
+
+
+def in_succession(first: OuterRun, later: Iterator[OuterRun]) -> OuterRun:
+    """Go on to the next run whenever one ends with no status, or runs out of memory."""
+    cause = ""
+    for run in itertools.chain([first], later):
+        try:
+            for state in run:
+                yield state
+                if state.status is not None:
+                    return
+        except MemoryError as error:
+            cause = str(error)
+    raise MemoryError(cause)
+
+
+def iterations_before_factor(system: LinearSystem, options: Options) -> int:
+    """Return how long to try without a factor: as long as the graph route would take, or 0.
+
+    That is worth while where a factor fills in, as on a mesh in three dimensions.
+    """
+    count = _FACTORS_PER_RUN * system.cost.in_rough_solves(system.nonzeros)
+    limit = min(int(count), options.max_iterations // _TRIAL_PARTS)
+    return limit if options.is_free and limit >= _SHORTEST_TRIAL else 0
+
+
+def as_trial(run: OuterRun, limit: int) -> OuterRun:
+    """End a run with no status at the limit, or where it fails."""
+    with contextlib.suppress(NotConverged):
+        for state in itertools.islice(run, limit):
+            if state.status is Status.STALLED:
+                return
+            yield state
