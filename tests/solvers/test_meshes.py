@@ -90,6 +90,19 @@ def test_torsion_does_not_creep(discs, load):
     assert_close(stress, np.hypot(*stress) * slopes, 1e-6)
 
 
+@pytest.mark.parametrize("wobble", [0, 3e-16, -7e-16])
+def test_a_rigid_zone_has_many_multipliers(wobble):
+    """A Bingham fluid in a pipe: the stress is not unique where the gradient vanishes."""
+    G, K, f = torsion(40)
+    area = 1 / 3200
+    terms = [hb.Quadratic(K, -f * (1 + wobble)), hb.Composed(hb.L21(area), G, shape=(2, 3200))]
+    result = hb.find_zero(terms, 0 * f, max_iterations=300, duals=True)
+    slopes, stress = (G @ result.x).reshape(2, -1), result.multipliers[1] / area
+    assert np.hypot(*stress).max() <= 1 + 1e-7
+    assert_close(K @ result.x + area * G.T @ stress.ravel(), f, 1e-5)
+    assert_close((stress * slopes).sum(axis=0), np.hypot(*slopes), 1e-7)
+
+
 @pytest.mark.parametrize("order", [2, 3])
 def test_a_function_of_symmetric_blocks(order, rng):
     blocks = normal(rng, (20, order, order))

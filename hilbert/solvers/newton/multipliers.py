@@ -42,6 +42,8 @@ _MOST_LONG_STEPS = 5
 _HALVINGS, _DECREASE = 4, 0.1
 # The few operations that form ρ(w − Jw) leave this many rounding errors of ρw.
 _NOISE = 30
+# Up to this ρ, those errors are below what the optimality test asks for.
+_LARGEST_CLEAN = 1e5
 # A linear solve leaves this share of the residual: far less where a factor makes that cheap.
 _FORCING, _WITH_FACTOR = 1e-3, 1e-9
 # With a preconditioner a step costs little else, so it is better to update the active set sooner.
@@ -133,6 +135,13 @@ class MethodOfMultipliers:
                 proximal = min(proximal, self._negligible)
             penalty = min(penalty, WIDEST_RANGE * (proximal + self._curvature))
             before = moved
+
+    def polished(self, last: NewtonStep) -> NewtonStep:
+        """Solve one more subproblem with a moderate ρ, if the last has magnified rounding errors."""
+        if self._penalty <= _LARGEST_CLEAN:
+            return last
+        *_, found = last, *self._subproblem(last.x, last.u, FIRST_PENALTY, self._proximal)
+        return found if found.ends_subproblem else last
 
     def _subproblem(
         self, x: Array, u: Array, penalty: float, proximal: float

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -25,8 +25,8 @@ _PROGRESS = 0.9
 _MOST_IDLE, _MOST_IDLE_AT_ROUNDING = 15, 6
 # A residual below this power of the rounding error is at rounding level.
 _ROUNDING_POWER = 0.7
-# Where the moves of x do not show its error, the test is tried from this relative residual on, and
-# again each time that has fallen by this factor.
+# The test is tried when a subproblem moves x by less than rtol. If σ may hold x back, it is tried from
+# this relative residual on, and again each time that has fallen by this factor.
 _FIRST_TEST, _FALL = 1e-7, 30
 
 _norm = EUCLIDEAN.norm
@@ -45,75 +45,90 @@ class NewtonRun:
         penalty: float = FIRST_PENALTY,
     ) -> None:
         self.is_over = False
-        step = _balanced_step(test.form, first.x, first.v)
-        self._method = method = MethodOfMultipliers(test.form, step)
-        steps = method.iterates(first.x, step * first.v, penalty)
-        self.iterates = _iterates(method, steps, test, f"{route}+newton", reported_step, done)
+        self._test = test
+        self._form = form = test.form
+        self._name = f"{route}+newton"
+        self._reported_step = reported_step
+        self._done = done
+        step = _balanced_step(form, first.x, first.v)
+        self._method = MethodOfMultipliers(form, step)
+        self._own_steps = form.own_steps(step)
+        # Its (x, y, v) is what the graph route restarts from.
+        self._source = Source(form.problem, ADMM.name, test, is_scheme=False)
+        self.iterates = self._judged(self._method.iterates(first.x, step * first.v, penalty))
 
     @property
     def work(self) -> float:
         """What has been done so far, in first-order iterations."""
         return self._method.work
 
-
-def _iterates(
-    method: MethodOfMultipliers,
-    steps: Iterator[NewtonStep],
-    test: OptimalityTest,
-    name: str,
-    reported_step: float,
-    done: int,
-) -> OuterRun:
-    form = test.form
-    step = method.step
-    own_steps = form.own_steps(step)
-    user = form.problem.layout
-    # Its (x, y, v) is what the graph route restarts from.
-    source = Source(form.problem, ADMM.name, test, is_scheme=False)
-    least = math.inf
-    due = _FIRST_TEST
-    idle = 0
-    error = math.inf
-    for x, u, ends_subproblem, drift in steps:
-        image = form.apply(x)
-        y = form.resolve(image + u, own_steps)
-        u = image + u - y
-        residual = math.hypot(_norm(step * form.G(x) + form.adjoint(u)), _norm(image - y))
-        if not residual < math.inf:
-            return
-        candidate = Candidate(x, y, u / step, own_steps)
-        vectors = partial(_vectors, form, candidate)
-        solution = partial(_solution, form, candidate)
-        state = Iterate(
-            name, residual, vectors, step=reported_step, source=source, solution=solution
-        )
-        if ends_subproblem:
-            idle = 0 if residual < _PROGRESS * least else idle + 1
-            least = min(least, residual)
-            size = max(_norm(x), _norm(u))
-            is_noise = residual <= test.tolerance.noise**_ROUNDING_POWER * size
-            work = done + int(method.work)
-            if is_noise:
-                method.release()
-            distance = math.inf if drift is None else user.norm(form.unscaled(drift))
-            if drift is None:
-                is_near = residual <= due * size
-            else:  # a step costs less than a test, so it pays to wait for the last
-                is_near = distance <= test.tolerance.aim * user.norm(form.unscaled(x))
-            if is_noise or (is_near and test.is_direct(work)):
-                due = residual / (size or 1.0) / _FALL
-                unit = user.norm(form.unscaled(np.ones(form.columns))) / form.columns**0.5
-                extent = max(user.norm(form.unscaled(x)), unit * _norm(u))
-                evidence = Evidence(work, distance, is_noise and idle > 1, extent)
-                if (verdict := test(form.problem, solution(), evidence)).passed:
-                    state.status = Status.CONVERGED
-                    yield state.with_verdict(verdict)
-                    return
-                error = verdict.error
-            if idle >= (_MOST_IDLE_AT_ROUNDING if is_noise else _MOST_IDLE):
+    def _judged(self, steps: Iterator[NewtonStep]) -> OuterRun:
+        """Yield an iterate for each step, and test those that end a subproblem near the solution."""
+        test = self._test
+        least = error = math.inf
+        due = _FIRST_TEST
+        idle = 0
+        for last in steps:
+            distance = math.inf
+            is_near = False
+            if last.ends_subproblem and last.drift is not None:
+                distance = self._length(last.drift)
+                is_near = distance <= test.tolerance.aim * self._length(last.x)
+            state, dual = self._iterate(self._method.polished(last) if is_near else last)
+            residual = state.residual
+            if not residual < math.inf:
                 return
-        state.error = error
-        yield state
+            if last.ends_subproblem:
+                idle = 0 if residual < _PROGRESS * least else idle + 1
+                least = min(least, residual)
+                size = max(_norm(last.x), dual)
+                is_noise = residual <= test.tolerance.noise**_ROUNDING_POWER * size
+                if is_noise:
+                    self._method.release()
+                if last.drift is None:
+                    is_near = residual <= due * size
+                work = self._done + int(self.work)
+                if is_noise or (is_near and test.is_direct(work)):
+                    due = residual / (size or 1.0) / _FALL
+                    extent = max(self._length(last.x), self._unit * dual)
+                    is_stalled = is_noise and idle > 1
+                    evidence = Evidence(work, distance, is_stalled, extent, distance < math.inf)
+                    if (verdict := test(self._form.problem, state.solution(), evidence)).passed:
+                        state.status = Status.CONVERGED
+                        yield state.with_verdict(verdict)
+                        return
+                    error = verdict.error
+                if idle >= (_MOST_IDLE_AT_ROUNDING if is_noise else _MOST_IDLE):
+                    return
+            state.error = error
+            yield state
+
+    def _iterate(self, last: NewtonStep) -> tuple[Iterate, float]:
+        """Return the iterate, and the length of its scaled dual."""
+        form = self._form
+        step = self._method.step
+        x = last.x
+        image = form.apply(x)
+        y = form.resolve(image + last.u, self._own_steps)
+        u = image + last.u - y
+        candidate = Candidate(x, y, u / step, self._own_steps)
+        state = Iterate(
+            self._name,
+            math.hypot(_norm(step * form.G(x) + form.adjoint(u)), _norm(image - y)),
+            partial(_vectors, form, candidate),
+            step=self._reported_step,
+            source=self._source,
+            solution=partial(_solution, form, candidate),
+        )
+        return state, _norm(u)
+
+    def _length(self, x: Array) -> float:
+        return self._form.problem.layout.norm(self._form.unscaled(x))
+
+    @cached_property
+    def _unit(self) -> float:
+        """The user's length of a typical vector that has length 1 in the form."""
+        return self._length(np.ones(self._form.columns)) / self._form.columns**0.5
 
 
 def _point(form: StandardForm, candidate: Candidate) -> Array:

@@ -37,6 +37,8 @@ _STALLED_LATITUDE = 10
 # Where F′ is singular at the solution, a Newton step covers only this share of the error. The
 # sign of that is a step that does not lower the backward error.
 _LEAST_SHARE = 1 / 3
+# A step that raises the backward error this many times has left the region where F is linear.
+_OVERSHOT = 100
 # If x₀ = 0, then an x below this power of the rounding error, beside the iteration's own vectors,
 # counts as 0. The second power gives the size that its entries are then compared with.
 _ZERO_POWER, ZERO_SCALE_POWER = 0.8, 0.3
@@ -203,7 +205,10 @@ class Examination:
         error = max(self._relative(distance, best.x), conditions.noise_in_objective)
         from_candidate = self._length(step.point.x - self._first.x)
         error_of_candidate = max(self._relative(from_candidate + distance, best.x), error)
-        refusal = replace(self.residuals, error=max(error_of_candidate, step.before))
+        has_overshot = step.after > _OVERSHOT * max(step.before, max_backward_error)
+        refusal = replace(
+            self.residuals, error=max(error_of_candidate, step.before), has_overshot=has_overshot
+        )
 
         width, curved_width = gap(conditions, step.point, correction)
         if stationarity_in_kernel(conditions, correction) or curved_width**0.5 > tolerance.aim:

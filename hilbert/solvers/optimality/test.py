@@ -60,7 +60,11 @@ class OptimalityTest:
                 # Only one rank may run out of memory, and all must go the same way.
                 memory = [MemoryError] if self.form.layout.is_serial else []
                 with contextlib.suppress(*RESOLVENT_FAULTS, *memory):
-                    if verdict := examination.by_newton(correct, self._freedom):
+                    verdict = examination.by_newton(correct, self._freedom)
+                    # Nearly dependent constraints, as on a mesh with more elements than nodes, all
+                    # hold exactly only where some are no longer active. The method of multipliers
+                    # lets go of those, so its last move measures the error better.
+                    if verdict and not (verdict.has_overshot and evidence.is_from_newton):
                         return verdict
             return examination.by_estimate()
 

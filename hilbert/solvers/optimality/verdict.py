@@ -27,6 +27,7 @@ class Evidence(NamedTuple):
     distance: float = math.inf  # its estimate of ‖x − x*‖, if its residual is small enough
     is_stalled: bool = False  # whether rounding errors have ended its progress
     extent: float = 0.0  # the length of the vectors that x is computed from, in the norm of x
+    is_from_newton: bool = False  # whether `distance` is a move of the method of multipliers
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Verdict:
     passed: bool = False
     error: float = math.inf  # of the returned point, relative to max(‖x₀‖, ‖x‖)
     is_estimate: bool = False  # whether the error is the iteration's own estimate
+    has_overshot: bool = False  # whether the correction has crossed kinks, and so made F larger
     corrected: Solution | None = None  # of the standard form's problem; None keeps the candidate
 
     @property
