@@ -328,7 +328,7 @@ def search(seeds):
     print(*sorted(Counter((*one.group, one.verdict) for one in trials).items()), sep="\n")
     solved = [one for one in trials if one.verdict == "solved" and one.group[0] == "float64"]
     for name, some in ("all", solved), ("stored", [one for one in solved if one.is_stored]):
-        worst, understated = (max(one[k] for one in some) for k in (2, 3))
+        worst, understated = (max((one[k] for one in some), default=0) for k in (2, 3))
         print(f"{name}, double: error up to {worst:.2g}·rtol and {understated:.2g}·result.error")
     work = [one.iterations + 1 for one in trials if one.group[1] == "auto"]
     print(f"iterations: geometric mean {np.exp(np.log(work).mean()):.0f}, mean {np.mean(work):.0f}")

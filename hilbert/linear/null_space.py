@@ -2,8 +2,8 @@
 
 With D = diag M and the D-orthogonal projector Π onto ker A, take any solution y. The projection of
 x is y + e, where ΠᴴMe = ΠᴴM(x − y) and e ∈ ker A. Conjugate gradients solve that with the
-preconditioner ΠBΠᴴ, for an approximation B of M⁻¹ (Gould, Hribar and Nocedal, 2001). SciPy's lack a
-stop on the error.
+preconditioner ΠBΠᴴ, for an approximation B of M⁻¹ (Gould, Hribar and Nocedal, 2001). SciPy's solver
+cannot stop on the error.
 """
 
 from __future__ import annotations
@@ -21,8 +21,6 @@ from .dense import DenseRows
 from .sparse import SparseRows
 
 METHOD = "stacked-cg"
-# A poor preconditioner may hide its smallest eigenvalues, so the error is taken this far below rtol.
-_MARGIN = 10
 
 
 class NullSpaceMethod:
@@ -65,7 +63,7 @@ class NullSpaceMethod:
             return
         residual = self._reduced(layout.apply_metric(x.ravel() - flat))
         direction = self._preconditioned(residual)
-        energy = dot(residual, direction)
+        energy = dot(residual, direction)  # ⟨r, ΠBΠᴴr⟩
         spectrum = Spectrum()
         unit = 0.0  # the factor on B that makes the first Ritz value of BM equal to 1
         while energy > 0:
@@ -82,11 +80,12 @@ class NullSpaceMethod:
             direction = add_scaled(following, beta, direction)
 
             # ‖error‖²_M ≤ energy/λ, for the least eigenvalue λ = σ² of the preconditioned matrix.
+            # Its Lanczos matrix is RᵀR, with 1/√α on the diagonal of R and √(β/α) above.
             spectrum.extend(math.sqrt(unit / alpha), math.sqrt(beta * unit / alpha))
             length = math.sqrt(unit * energy)
             relative = length / tolerance.scale(layout.norm(y))
-            target = max(tolerance.aim / _MARGIN, EPS)
-            if relative <= target and relative <= target * spectrum.update():
+            is_small = relative <= tolerance.small  # only then is σ worth its cost
+            if is_small and (tolerance.met(relative, spectrum.update()) or relative <= EPS):
                 error = max(tolerance.error(relative, spectrum.sigma), least_error)
                 yield Progress(METHOD, length, at(y), tolerance.final_status(error), error)
                 return

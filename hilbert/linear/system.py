@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -99,7 +100,7 @@ class System:
         return [rows.equal_to(b)]
 
     def run(self, x: Array, b: Array | None, tolerance: Tolerance, limit: int) -> Run:
-        """Project x onto {Ax = b}: by the factor, by a Krylov method, or by that and then the factor."""
+        """Project x onto {Ax = b}: by the factor, by a Krylov method, or by both in turn."""
         x = double(x)
         if self.factor is None:
             nonzeros = 0 if self._matrix is None else self._matrix.size
@@ -180,7 +181,7 @@ class System:
         return self._cache.get("choice", self._first_choice)
 
     def _first_choice(self) -> Choice[DenseRows | SparseRows]:
-        # A preconditioner asks for no factor. One row needs only one solve with M for all points.
+        # A preconditioner for M rules out a factor, except that of one row, which is one solve.
         inverse = metric.approximate_inverse(self.layout.space)
         is_asked = inverse and inverse.is_given and self.layout.size > SMALL_ORDER
         is_wanted = not (is_asked and self.map.shape[0] > 1 and self.null_space_method)
@@ -203,6 +204,10 @@ def _null_space_method(A: LinearMap, layout: Layout) -> NullSpaceMethod | None:
     return NullSpaceMethod(A.matrix(), layout, weights, factor, precondition)
 
 
+def _unaffordable() -> Cost:
+    return Cost(math.inf)
+
+
 def _choose(matrix: Any, layout: Layout, *options: Any) -> Choice[Any]:
     """Return the factorisation that suits the matrix and the metric, with its cost."""
 
@@ -211,7 +216,7 @@ def _choose(matrix: Any, layout: Layout, *options: Any) -> Choice[Any]:
 
     sparse = cache(lambda: SparseRows(matrix, layout, *options))
     if matrix is None:
-        return Choice(Cost, dense)
+        return Choice(_unaffordable, dense)
     if matrices.is_small(matrix) or (matrix.shape[0] <= _FEW_ROWS and layout.weights is None):
         return Choice(partial(Cost, 0.0), dense)
     if layout.weights is not None or sp.issparse(layout.matrix):
@@ -222,4 +227,4 @@ def _choose(matrix: Any, layout: Layout, *options: Any) -> Choice[Any]:
         )
     # A dense metric is larger than the dense rows.
     fits = layout.matrix is not None and matrix.shape[0] <= matrix.shape[1]
-    return Choice(partial(Cost, 0.0) if fits else Cost, dense)
+    return Choice(partial(Cost, 0.0) if fits else _unaffordable, dense)

@@ -20,9 +20,11 @@ Factor = TypeVar("Factor")
 
 # Factorisations of a few milliseconds, about a second, a few seconds and about ten minutes.
 _NEGLIGIBLE_FLOPS, _CHEAP_FLOPS, _REPEATABLE_FLOPS, _AFFORDABLE_FLOPS = 3e7, 3e9, 2e10, 2e12
-# A factorisation does about this many flops in the time that an iteration spends on one nonzero.
+# A factorisation does up to this many flops in the time that an iteration spends on one nonzero.
+# That rate serves where a factor is only to end a slow run.
 _FLOPS_PER_NONZERO = 30
 # On a mesh in three dimensions, SuperLU does only this many of the estimated flops in that time.
+# That rate serves where iterating may well be faster.
 _SPARSE_FLOPS_PER_NONZERO = 4
 # A solve takes this many products beyond the depth, and a call as long as this many nonzeros.
 _LEAST_PRODUCTS, _CALL_NONZEROS = 20, 20_000
@@ -30,6 +32,12 @@ _LEAST_PRODUCTS, _CALL_NONZEROS = 20, 20_000
 _FLOPS_ROOT_PER_ITERATION = 40
 # A Krylov method gets this many iterations before a costly factor is considered, and so on.
 _PATIENCE = 1000
+# A minimum degree factor costs as much as this many dense ones of the order of the widest front.
+_FRONTS = 12
+# On a planar mesh, the square of that width is at most this many times the order.
+_PLANAR = 12
+# No row of a mesh has more entries than this factor times the median, plus this many.
+_LONG_FACTOR, _LONG_OFFSET = 2.5, 4
 # Up to this order even a full factor is cheap.
 SMALL_ORDER = 1500
 
@@ -90,7 +98,7 @@ class Choice(Generic[Factor]):
         self,
         estimate: Callable[[], Cost],
         factorise: Callable[[], Factor],
-        costly: Callable[[], bool] = bool,
+        costly: Callable[[], bool] = lambda: False,
     ) -> None:
         self._cost = cache(estimate)
         self._factorise = factorise
@@ -128,14 +136,13 @@ def _long(lengths: Array) -> Array:
     """Mark the rows, such as means over a region, that are shortcuts across a mesh."""
     counts = np.cumsum(np.bincount(lengths, minlength=3)[2:])
     median = 2 + np.searchsorted(counts, counts[-1] / 2) if counts[-1] else 1
-    return lengths > 2.5 * median + 4
+    return lengths > _LONG_FACTOR * median + _LONG_OFFSET
 
 
 def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
     """Estimate the cost for a structurally symmetric matrix from the front of a band ordering.
 
-    The front is a separator of the matrix's graph, and a minimum degree factorisation costs
-    about as much as a dozen dense ones of that size. Unless `exact`, a small matrix counts as full.
+    The front is a separator of the matrix's graph. Unless `exact`, a small matrix counts as full.
     """
     size = matrix.shape[0]
     if size <= SMALL_ORDER and not exact:
@@ -159,7 +166,7 @@ def factor_cost(matrix: Matrix, exact: bool = False) -> Cost:
     front = np.cumsum(np.bincount(first, minlength=leaving.size) - leaving) + (leaving - 1.0)
     width = float(front.max())
     flops = float(np.square(front) @ leaving)
-    return Cost(min(flops, 12 * width**3), width**2 <= 12 * size, size / max(width, 1.0))
+    return Cost(min(flops, _FRONTS * width**3), width**2 <= _PLANAR * size, size / max(width, 1.0))
 
 
 def expands(rows: Matrix) -> bool:

@@ -28,7 +28,7 @@ def solver(matrix: Matrix, *, hermitian: bool, least_pivot: float | None = None)
     if not sp.issparse(matrix):
         return factorise()
     cost = cache(lambda: factor_cost(matrix if hermitian else abs(matrix) + abs(matrix.T)))
-    # Pivots that are to be checked need the factor; otherwise it may never repay its cost.
+    # A factor that fills in may never repay its cost, but a cheap one is kept if it checks pivots.
     may_wait = least_pivot is None and cost().in_rough_solves(matrix.nnz) >= _FEW_SOLVES
     choice = Choice(cost, factorise, lambda: may_wait)
     if choice.factor is not None:

@@ -34,7 +34,7 @@ def with_eigenvalues(function: Map, blocks: Array) -> Array:
 
 
 def _with_two_eigenvalues(function: Map, blocks: Array) -> Array:
-    """Write a block as mean·Id + radius·R for a reflection R. It is ten times faster than LAPACK."""
+    """Write a block as mean·Id + radius·R for a reflection R, which is faster than LAPACK."""
     (a, b), (c, d) = blocks.transpose(1, 2, 0)
     mean = (a + d) / 2
     radius = np.hypot(a - d, b + c) / 2

@@ -22,6 +22,7 @@ from ..numerics.foreign import noise_of
 from ..numerics.matrices import Matrix
 from ..numerics.vectors import double, gaussian, seeded
 from ..spaces.base import EUCLIDEAN
+from ..spaces.gram import Gram
 from ..spaces.layout import Layout
 from .audit import Audited
 from .base import Definition
@@ -75,6 +76,8 @@ class AffineMap:
     def check_monotone(self, field: type | None = None) -> None:
         """Raise unless the map is monotone on the points of this field, or of its own."""
         field = field or (complex if self._is_complex else float)
+        if self.is_gradient and self._is_the_metric():
+            return
         may_factor = not self._is_preconditioned()
         if not probes.is_monotone(self.A, self.is_gradient, self.noise, field, may_factor):
             raise ValueError(
@@ -82,6 +85,12 @@ class AffineMap:
                 if self.is_gradient
                 else f"M is not monotone in {self.A.domain!r}: ⟨Mx, x⟩ < 0 for some x"
             )
+
+    def _is_the_metric(self) -> bool:
+        """Tell an energy in its own inner product, which the space has shown to be definite."""
+        S = self.A.matrix()
+        M = Layout(self.A.domain, self.A.shape[1:]).matrix if type(self.A.domain) is Gram else None
+        return sp.issparse(S) and sp.issparse(M) and (S != M).nnz == 0
 
     def linear(self, x: Array) -> Array:
         return probes.in_field(self.A.forward(x), x.dtype)

@@ -33,7 +33,7 @@ class PreparedBalls(Prepared):
         self.radii = for_each_group(radii, "radius", layout, axis)
         self.center = layout.fit(center, "center")
         self.axis = axis % len(layout.shape) - len(layout.shape)
-        group_weights(layout, axis)
+        group_weights(layout, axis)  # raises NoFormula unless each group has one weight
 
     def _polar(self, x: Array) -> tuple[Array, Array, Array]:
         """Return x − center, its lengths, and the factors that bring it into the balls."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..arguments import Array
@@ -46,14 +47,14 @@ class InCoefficients:
     """Prepares an entry of the catalogue for any metric."""
 
     # Gives a composition its resolvent. That takes a solver, so `solvers/nested.py` supplies it.
-    with_resolvent: Callable[[ComposedTerm], Prepared]
+    with_resolvent: Callable[[Callable[[Layout], ComposedTerm], Layout], Prepared]
 
     @classmethod
     def prepare(cls, by_formula: Callable[[Any], Term], layout: Layout) -> Term:
         """Return `by_formula(layout)`, or the same function through another metric."""
         with contextlib.suppress(NoFormula):
             return by_formula(layout)
-        return cls.with_resolvent(_composed_with_identity(by_formula, layout))
+        return cls.with_resolvent(partial(_composed_with_identity, by_formula), layout)
 
 
 def _composed_with_identity(by_formula: Callable[[Any], Term], layout: Layout) -> ComposedTerm:

@@ -14,6 +14,9 @@ from .axes import group_labels
 from .derivative import LARGEST_BLOCK, Derivative
 from .prepared import Called, ResolventMap, Step
 
+# At a random point, at least this share of the groups are too far from a kink to cross it.
+_OFF_KINKS = 0.99
+
 
 class Pointwise(Called):
     """It takes an array of steps by one call for each value."""
@@ -47,7 +50,9 @@ class Groupwise(Pointwise):
         self._labels = group_labels(layout, axis)
         self._axis = axis
         is_short = layout.shape[axis] <= LARGEST_BLOCK
-        self.has_stored_derivative = is_short and layout.dtype.kind != "c"
+        self.has_stored_derivative = (
+            is_short and layout.dtype.kind != "c" and (is_set or self._is_proximal_map())
+        )
 
     def groups(self) -> Array:
         return self._labels
@@ -71,14 +76,33 @@ class Groupwise(Pointwise):
         size = max(layout.norm(u), layout.norm(expected))
         return layout.norm(mixed - expected) <= epsilon(layout.dtype) ** 0.5 * size
 
-    def derivative(self, x: Array, step: Step) -> Derivative | None:
-        """One difference gives the same column of every group's block.
+    def _is_proximal_map(self) -> bool:
+        """Whether the derivative at a random point is symmetric, as for the resolvent of any ∂f."""
+        blocks = self._differences(self.layout.random(1)[0], 1.0)[0]
+        asymmetry = np.abs(blocks - blocks.swapaxes(1, 2)).max(axis=(1, 2))
+        return bool(np.quantile(asymmetry, _OFF_KINKS) <= epsilon(self.layout.dtype) ** 0.25)
 
-        The derivative of a proximal map is symmetric, with eigenvalues in [0, 1]. Differences miss
-        that by their errors and at kinks, so each block is replaced by the nearest such matrix.
+    def derivative(self, x: Array, step: Step) -> Derivative | None:
+        """The derivative of a proximal map is symmetric, with eigenvalues in [0, 1].
+
+        Differences miss that by their errors and at kinks, so each block is replaced by the nearest
+        such matrix.
         """
         if not self.has_stored_derivative:
             return None
+        blocks, normals = self._differences(x, step)
+        blocks = groups.with_eigenvalues(lambda values: values.clip(0, 1), blocks)
+        if self.is_set:
+            blocks = _tangential(blocks, normals)
+        roots = self._roots[..., np.newaxis]
+        blocks = blocks / roots * roots.swapaxes(1, 2)
+        return Derivative(matrix=groups.assembled(blocks, self._members))
+
+    def _differences(self, x: Array, step: Step) -> tuple[Array, Array]:
+        """Return each group's block of J′ and its x − Jx, in units where the metric is Euclidean.
+
+        One difference gives the same column of every block.
+        """
         members = self._members
         y = double(self.resolve(x.copy(), step)).ravel()[members]
         sizes = np.maximum(np.abs(x.ravel()[members]), np.abs(y)).max(axis=1)
@@ -93,12 +117,8 @@ class Groupwise(Pointwise):
             moved[entries] += h
             change = self.resolve(moved.reshape(x.shape), step).ravel()[members] - y
             blocks[..., column] = change / h[:, np.newaxis]
-        roots = self._roots[..., np.newaxis]  # symmetry is that of the metric
-        blocks = roots * blocks / roots.swapaxes(1, 2)
-        blocks = groups.with_eigenvalues(lambda values: values.clip(0, 1), blocks)
-        if self.is_set:
-            blocks = _tangential(blocks, self._roots * normals)
-        return Derivative(matrix=groups.assembled(blocks / roots * roots.swapaxes(1, 2), members))
+        roots = self._roots
+        return roots[..., np.newaxis] * blocks / roots[:, np.newaxis], roots * normals
 
     @cached_property
     def _members(self) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from ..arguments import Array
 from ..indexes import attached, matching_rows
 from ..linear.operator import adapt_blocks
 from ..numerics.cache import Cache
+from ..numerics.vectors import double
 from ..objects import recipe_of
 from ..problems.pieces import in_pieces, opened
 from ..problems.problem import Problem, Sum
@@ -180,8 +181,10 @@ class PreparedComposition(Nested):
 
     has_pieces = is_nested = True
 
-    def __init__(self, term: ComposedTerm) -> None:
-        super().__init__(Options(), term.domain)
+    def __init__(self, prepare: Callable[[Layout], ComposedTerm], layout: Layout) -> None:
+        super().__init__(Options(), layout)
+        term = prepare(layout)
+        self._prepare = prepare
         self.is_set = term.is_set
         self.is_foreign = term.B.is_foreign
         self.precision = term.precision
@@ -191,6 +194,13 @@ class PreparedComposition(Nested):
     def problem(self, x: Array, step: Step) -> Problem:
         weight = 1.0 if self.is_set else 1 / float(step)
         return Problem([self._term], self.layout, x, weight, self._cache)
+
+    def resolve(self, x: Array, step: Step) -> Array:
+        """In single precision, the metric would magnify the rounding errors of B."""
+        if (precise := self.layout.double()) is self.layout:
+            return super().resolve(x, step)
+        twin = self._cache.get("double", partial(PreparedComposition, self._prepare, precise))
+        return twin.resolve(double(x), step).astype(x.dtype)
 
     def pieces(self) -> list[Term]:
         return [self._term]

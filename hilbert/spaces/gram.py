@@ -55,8 +55,8 @@ class Gram(Constructed, Space):
     Raises
     ------
     ValueError
-        If M is not symmetric positive definite. Where M is not factored, random probes and 60
-        Lanczos steps decide, which can miss a small negative eigenvalue.
+        If M is not symmetric positive definite. Where M is not factored, random probes and up
+        to 60 Lanczos steps decide, which can miss a small negative eigenvalue.
 
     Examples
     --------
@@ -126,8 +126,8 @@ class _Metric:
         slack = max(epsilon(self.dtype), self._noise) ** 0.5 * dot(image, image) ** 0.5
         if abs(dot(image, v) - dot(u, self.apply(v))) > slack:
             raise ValueError(_NOT_DEFINITE.format("not symmetric"))
-        unfactored = self.matrix is None or solver is not None or sp.issparse(M)
-        if unfactored and ritz_range(self.apply, u, _LANCZOS_STEPS)[0] <= 0:
+        has_dense_factor = isinstance(M, np.ndarray) and solver is None and preconditioner is None
+        if not has_dense_factor and ritz_range(self.apply, u, _LANCZOS_STEPS)[0] <= 0:
             raise ValueError(_NOT_DEFINITE.format("indefinite or singular"))
         self.solve = self._solver(solver)
         if solver is None and preconditioner is not None:  # a solve may cost as much as the problem
@@ -138,7 +138,7 @@ class _Metric:
             raise ValueError("solver does not return M⁻¹b; it must solve to rounding accuracy")
 
     def _defer_factor(self, M: matrices.Matrix) -> bool:
-        """Set `solve`, if no factor is needed to show that M is definite. A solve may never come."""
+        """Set `solve`, if M is definite without a factor to show it. A solve may never come."""
         if _is_like_a_mass_matrix(M):
             entries = M.diagonal().real.astype(float)
             self.inverse = metric.Inverse(lambda r: r / entries, is_given=False)

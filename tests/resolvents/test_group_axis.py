@@ -91,3 +91,15 @@ def test_an_override_drops_the_claim():
 
     assert Whole.group_axis is None
     assert_close(hb.project(np.ones((2, 2)), [Whole(), hb.Box(0)]).x, np.full((2, 2), 0.5), 1e-7)
+
+
+def test_a_rotation_of_each_vector_is_no_gradient(rng):
+    class Rotations(hb.Resolvent):
+        group_axis = 0
+
+        def resolve(self, p, step=1.0):
+            return np.linalg.solve([[1, 9 * step], [-9 * step, 1]], p)
+
+    Y = normal(rng, (2, 200))
+    result = hb.find_zero([hb.SquaredDistance(Y), Rotations()], 0 * Y, max_iterations=200)
+    assert_close(result.x, Rotations().resolve(Y), 1e-7)

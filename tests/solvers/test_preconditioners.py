@@ -83,6 +83,14 @@ def test_a_nonsymmetric_obstacle_problem(no_factors):
     assert_close(hb.find_zero(terms, np.zeros(N)).x, active_sets(A, LOAD, OBSTACLE), 1e-7)
 
 
+def test_a_sparse_solution(no_factors):
+    best = np.sin(6 * X) * np.sin(3 * Y)
+    best -= best.clip(-0.3, 0.3)
+    friction = np.where(best == 0, 0.9 * np.cos(9 * Y), np.sign(best)) / N
+    energy = hb.Quadratic(K, -K @ best - friction, preconditioner=nearby_inverse(K))
+    assert_close(hb.find_zero([energy, hb.L1(1 / N)], np.zeros(N), max_iterations=60).x, best, 1e-7)
+
+
 def test_a_fit(no_factors, rng):
     D = sp.eye_array(SIDE + 1, SIDE) - sp.eye_array(SIDE + 1, SIDE, k=-1)
     A = sp.vstack([sp.kron(D, sp.eye_array(SIDE)), sp.kron(sp.eye_array(SIDE), D)], format="csr")
@@ -181,6 +189,11 @@ def test_pyamg_as_it_comes(dtype):
     for B in hierarchy, hierarchy.aspreconditioner():
         terms = [hb.Quadratic(K, -LOAD, preconditioner=B), hb.Box(OBSTACLE)]
         assert_close(hb.find_zero(terms, np.zeros(N)).x, active_sets(K, LOAD, OBSTACLE), 1e-7)
+
+
+def test_a_preconditioner_does_not_excuse_an_indefinite_metric():
+    with pytest.raises(ValueError, match="positive definite"):
+        hb.Gram([[1, 2], [2, 1]], preconditioner=lambda r: r)
 
 
 def test_a_small_problem_and_its_pickle():

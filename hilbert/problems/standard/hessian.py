@@ -107,7 +107,7 @@ class Hessian:
         return Weights(self._step, diagonal, rows, sum(extras[1:], extras[0]) if extras else None)
 
     def _unstored_gain(self) -> float:
-        """Return the mean gain of the terms with no matrices, which stands for them in a factor."""
+        """Return the root mean square gain of the terms with no matrices, for use in a factor."""
         form = self._form
         probe = self._probe(form.columns)
         image = self._step * (self._curvature(probe) - form.G.linear(probe) + form.G.applied(probe))

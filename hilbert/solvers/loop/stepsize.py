@@ -25,6 +25,8 @@ _WINDOW, _WINDOW_SHARE = 8, 0.1
 # The first window starts at this iteration. The run stagnates if it leaves this share of the
 # residual.
 _FIRST_LOOK, _STAGNANT = 2, 0.2
+# A run that leaves this share in the time of a factor will end before a new one is repaid.
+_FAST = 1e-3
 # The rate is flat near the best step, so an imbalance below this factor is not worth a change.
 _IMBALANCE = 3
 # One window is evidence for this power of the imbalance, up to this factor.
@@ -65,7 +67,7 @@ class StepTuner:
         self._origin: Array | None = None
         self._calls = 0
         self._due = _FIRST_LOOK
-        self._first_residual = 0.0
+        self._last_residual = 0.0
         self._changes = 0
         self._rescues = 0
 
@@ -79,9 +81,12 @@ class StepTuner:
         norm = at.T.governing.norm
         anchor = self._anchor
         self._anchor = (primal, dual)
+        is_fast = at.residual < _FAST * self._last_residual
+        self._last_residual = at.residual
+        if is_fast and at.T.change_cost > _WINDOW:
+            return None
         if anchor is None or self._origin is None:
             self._origin = primal
-            self._first_residual = at.residual
             return None
         primal_move = primal - anchor[0]
         dual_move = dual - anchor[1]
@@ -95,7 +100,7 @@ class StepTuner:
 
     def _is_due(self, at: Evaluation) -> bool:
         """The first step is only a guess. If the run stagnates, it need not repay its factor."""
-        if self._calls == _FIRST_LOOK + _WINDOW and at.residual > _STAGNANT * self._first_residual:
+        if self._calls == _FIRST_LOOK + _WINDOW and at.residual > _STAGNANT * self._last_residual:
             return True
         return self._calls >= self._due and self._changes < _MOST_CHANGES
 

@@ -23,15 +23,21 @@ from ...problems.standard.hessian import WIDEST_RANGE, Hessian
 from ...resolvents.derivative import Derivative
 from ...spaces.base import EUCLIDEAN
 
-# The first ρ and σ. After only a few iterations of splitting, so large a ρ would make the line
-# search creep along curved boundaries.
-FIRST_PENALTY, EARLY_PENALTY, _FIRST_PROXIMAL = 1e3, 10.0, 1e-4
+# The first ρ and σ, for a start that is already near.
+FIRST_PENALTY, _FIRST_PROXIMAL = 1e3, 1e-4
+# After only a few iterations of splitting, so large a ρ would give short steps at curved
+# boundaries.
+EARLY_PENALTY = 10.0
+# From any start, a ρ this small lets the kinks be passed in few steps.
+COLD_PENALTY = 1e-2
 # A negligible σ is this power of the machine epsilon: 2.5e-9 in double precision.
 _NEGLIGIBLE = 0.55
 # ρ and σ change unless a subproblem leaves only this share of the last one's move.
 _FAST = 0.03
-# They change by the first factor after up to this many steps, and by the second after more.
-_EASY, _GROWTH, _SLOW_GROWTH = 10, 10, 3
+# A subproblem is easy if it takes up to this many steps.
+_EASY = 10
+# The factor on ρ and σ after an easy subproblem, and after a hard one.
+_GROWTH, _SLOW_GROWTH = 10, 3
 # After this many steps, a subproblem is given up for one with a smaller ρ.
 _MOST_STEPS = 50
 # The line search ends when this share of the first slope is left, or after this many calls.
@@ -59,6 +65,14 @@ def step_work(columns: int, factor_work: float | None) -> float:
     """Return the work of one Newton step, in first-order iterations; None means no factor."""
     krylov = _PRODUCT_WORK * min(columns, MOST_ROUGH_PRODUCTS / 2)
     return _OVERHEAD + (krylov if factor_work is None else factor_work)
+
+
+def has_only_boxes(form: StandardForm) -> bool:
+    """Tell whether full steps, at any ρ, are the primal–dual active set method.
+
+    Across the kink of a function such as |x|, they would jump from one side to the other.
+    """
+    return all(block.is_entrywise and block.B.is_set for block in form.blocks)
 
 
 class NewtonStep(NamedTuple):
@@ -96,21 +110,21 @@ class MethodOfMultipliers:
         self._is_preconditioned = form.approximate_inverse is not None
         self._hessian = Hessian(form, form.is_assemblable and form.system.cost.repeatable)
         self._precision = epsilon(form.problem.layout.dtype)
-        self._curvature = step * float(form.G.diagonal.min())
+        self._least_diagonal = step * float(form.G.diagonal.min())
         # At this σ, rounding errors move x by less than its promised accuracy.
         self._negligible = self._precision**_NEGLIGIBLE
-        # For a definite G′ and entrywise terms, full steps are the primal–dual active set method.
-        self._is_active_set_method = self._is_preconditioned and all(
-            block.is_entrywise for block in form.blocks
-        )
-        self._is_released = self._is_preconditioned  # G′ is definite then, and needs no σ
+        self._is_active_set_method = self._is_preconditioned and has_only_boxes(form)
+        self._is_released = self._is_preconditioned  # σ would spoil the preconditioner of G′
 
     def release(self) -> None:
         """Make σ negligible from now on, so that even a nearly flat edge moves x."""
         self._is_released = True
 
     def iterates(self, x: Array, u: Array, penalty: float) -> Iterator[NewtonStep]:
-        """Run from x and u. ρ grows while the rows lag behind, and σ shrinks while x does."""
+        """Run from x and u. ρ grows while the rows lag behind, and σ shrinks while x does.
+
+        So that a factor stays accurate, ρ ≤ WIDEST_RANGE·(σ + the least diagonal entry of step·G′).
+        """
         proximal = self._negligible if self._is_released else _FIRST_PROXIMAL
         before = np.inf
         while found := (yield from self._subproblem(x, u, penalty, proximal)):
@@ -130,14 +144,14 @@ class MethodOfMultipliers:
                 if dual > primal / _GROWTH:
                     proximal = max(proximal / growth, 1 / WIDEST_RANGE)
                 if primal > dual:
-                    proximal = max(proximal, penalty / WIDEST_RANGE - self._curvature)
+                    proximal = max(proximal, penalty / WIDEST_RANGE - self._least_diagonal)
             if self._is_released:
                 proximal = min(proximal, self._negligible)
-            penalty = min(penalty, WIDEST_RANGE * (proximal + self._curvature))
+            penalty = min(penalty, WIDEST_RANGE * (proximal + self._least_diagonal))
             before = moved
 
     def polished(self, last: NewtonStep) -> NewtonStep:
-        """Solve one more subproblem with a moderate ρ, if the last has magnified rounding errors."""
+        """Solve a subproblem with a moderate ρ, if the last has magnified rounding errors."""
         if self._penalty <= _LARGEST_CLEAN:
             return last
         *_, found = last, *self._subproblem(last.x, last.u, FIRST_PENALTY, self._proximal)
@@ -174,7 +188,7 @@ class MethodOfMultipliers:
             primal = _norm(at.u - u) / penalty
             dual = proximal * _norm(at.x - x)
             is_solved = _norm(at.F) <= max(primal, dual, noise) or t == 0
-            drift = at.x - x if proximal <= max(self._negligible, self._curvature) else None
+            drift = at.x - x if proximal <= max(self._negligible, self._least_diagonal) else None
             v = estimate if _norm(estimate - at.u) <= noise else at.u
             last = NewtonStep(at.x, v, is_solved, drift)
             yield last

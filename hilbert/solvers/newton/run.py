@@ -25,8 +25,8 @@ _PROGRESS = 0.9
 _MOST_IDLE, _MOST_IDLE_AT_ROUNDING = 15, 6
 # A residual below this power of the rounding error is at rounding level.
 _ROUNDING_POWER = 0.7
-# The test is tried when a subproblem moves x by less than rtol. If σ may hold x back, it is tried from
-# this relative residual on, and again each time that has fallen by this factor.
+# The test is tried when a subproblem moves x by less than rtol. If σ may hold x back, it is tried
+# from this relative residual on, and again each time that has fallen by this factor.
 _FIRST_TEST, _FALL = 1e-7, 30
 
 _norm = EUCLIDEAN.norm
@@ -63,18 +63,18 @@ class NewtonRun:
         return self._method.work
 
     def _judged(self, steps: Iterator[NewtonStep]) -> OuterRun:
-        """Yield an iterate for each step, and test those that end a subproblem near the solution."""
+        """Yield an iterate for each step, and test those that end a subproblem near x*."""
         test = self._test
         least = error = math.inf
         due = _FIRST_TEST
         idle = 0
         for last in steps:
             distance = math.inf
-            is_near = False
+            has_settled = False
             if last.ends_subproblem and last.drift is not None:
                 distance = self._length(last.drift)
-                is_near = distance <= test.tolerance.aim * self._length(last.x)
-            state, dual = self._iterate(self._method.polished(last) if is_near else last)
+                has_settled = distance <= test.tolerance.aim * self._length(last.x)
+            state, dual = self._iterate(self._method.polished(last) if has_settled else last)
             residual = state.residual
             if not residual < math.inf:
                 return
@@ -85,14 +85,17 @@ class NewtonRun:
                 is_noise = residual <= test.tolerance.noise**_ROUNDING_POWER * size
                 if is_noise:
                     self._method.release()
-                if last.drift is None:
-                    is_near = residual <= due * size
+                is_near = residual <= due * size if last.drift is None else has_settled
                 work = self._done + int(self.work)
                 if is_noise or (is_near and test.is_direct(work)):
                     due = residual / (size or 1.0) / _FALL
-                    extent = max(self._length(last.x), self._unit * dual)
-                    is_stalled = is_noise and idle > 1
-                    evidence = Evidence(work, distance, is_stalled, extent, distance < math.inf)
+                    evidence = Evidence(
+                        work,
+                        distance,
+                        is_stalled=is_noise and idle > 1,
+                        extent=max(self._length(last.x), self._unit * dual),
+                        is_from_newton=distance < math.inf,
+                    )
                     if (verdict := test(self._form.problem, state.solution(), evidence)).passed:
                         state.status = Status.CONVERGED
                         yield state.with_verdict(verdict)

@@ -18,57 +18,59 @@ from ..options import MAX_ITERATIONS
 from .multipliers import EARLY_PENALTY, FIRST_PENALTY, step_work
 from .run import NewtonRun
 
-# Work is counted in first-order iterations. Newton's method takes about this many steps, and its
-# first turn may take this many times the predicted work.
-_STEPS, _ALLOWANCE = 50, 3
-# The run is looked at whenever it has grown by this factor.
+# Work is counted in first-order iterations. Newton's method takes about this many steps.
+_STEPS = 50
+# Its first turn may take this many times the predicted work.
+_ALLOWANCE = 3
+# The run is checked whenever it has grown by this factor.
 _GROWTH = 1.25
 # It is slow if it would need more work than Newton's method to reduce its residual this many times.
 _GAIN = 1e4
 # The rate of a short run says little, so this share of Newton's work must have been spent.
 _SPENT = 0.5
-# With many small cones, Newton's method starts after this many iterations, unless rtol is above this.
-_EARLY, _LOOSE = 30, 1e-4
+# With small cones, splitting makes its fast progress within this many iterations.
+_EARLY = 30
+# A tolerance above this is reached before splitting slows down.
+_LOOSE = 1e-4
 
 
 def in_turns_with_newton(run: OuterRun) -> OuterRun:
     """Pass a run through, in turns with Newton's method once that promises to be faster.
 
-    The run is only paused, so its convergence does not depend on how Newton's method fares.
+    The run is only paused, so a turn that fails costs nothing but time and iterations.
     """
-    look = _SPENT * _STEPS * step_work(0, 0.0)  # by the least possible work
+    next_check = _SPENT * _STEPS * step_work(0, 0.0)  # by the least possible work
     residuals: list[float] = []
     newton = None
     for k, state in enumerate(run):
         residuals.append(state.residual)
-        stalled = state.status is Status.STALLED
         test = state.source.test
-        is_early = k == _EARLY and state.status is None and _creeps(state.source)
-        if test is not None and (stalled or is_early or (k >= look and state.status is None)):
-            look = max(look, _GROWTH * k)
-            limit = (
-                MAX_ITERATIONS / _ALLOWANCE
-                if stalled or is_early
-                else min(_remaining_iterations(residuals), k / _SPENT)
-            )
-            work = math.inf
+        is_stalled = state.status is Status.STALLED
+        is_early = state.status is None and k == _EARLY and _has_small_cones(state.source)
+        is_due = state.status is None and k >= next_check
+        if test is not None and (is_stalled or is_early or is_due):
+            next_check = max(next_check, _GROWTH * k)
+            most_work = MAX_ITERATIONS / _ALLOWANCE
+            if not (is_stalled or is_early):
+                most_work = min(_remaining_iterations(residuals), k / _SPENT)
+            budget = 0.0
             with _failing_quietly():
-                if (predicted := _predicted_work(test, limit)) <= limit:
-                    if newton is None or newton.is_over or stalled:
+                if (work := _predicted_work(test, most_work)) <= most_work:
+                    if newton is None or newton.is_over or is_stalled:
                         first = test.lowering.candidate(state.source.problem, state.solution())
                         penalty = EARLY_PENALTY if is_early else FIRST_PENALTY
                         route = state.source.iteration
                         newton = NewtonRun(test, first, route, state.step, k, penalty)
-                    work = predicted
-            if newton is not None and work < math.inf:
-                if (yield from _turn(newton, max(_ALLOWANCE * work, 2 * k))):
+                    budget = max(_ALLOWANCE * work, 2 * k)
+            if newton is not None and budget:
+                if (yield from _turn(newton, budget)):
                     return
-                look = max(look, 2 * k)
+                next_check = max(next_check, 2 * k)
         yield state
 
 
-def _creeps(source: Source) -> bool:
-    """Tell whether the graph route has terms that act on small groups of entries, such as discs.
+def _has_small_cones(source: Source) -> bool:
+    """Tell whether the graph route has a term that acts on several groups of entries, as on discs.
 
     Its weights fit the curvature of an entrywise term. A disc is curved along its boundary and not
     across it, which one weight cannot fit, so the rate falls with the error.
@@ -76,10 +78,8 @@ def _creeps(source: Source) -> bool:
     test = source.test
     if source.is_scheme or test is None or test.tolerance.aim > _LOOSE:
         return False
-    terms = [block.B for block in test.form.blocks]
-    return test.form.has_stored_derivatives and any(
-        0 < B.groups().max() < B.layout.size - 1 for B in terms
-    )
+    counts = ((block.B.groups().max() + 1, block.size) for block in test.form.blocks)
+    return test.form.has_stored_derivatives and any(1 < groups < size for groups, size in counts)
 
 
 def _remaining_iterations(residuals: list[float]) -> float:

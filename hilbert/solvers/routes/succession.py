@@ -14,9 +14,10 @@ from ..options import Options
 
 # The graph route makes about this many factors.
 _FACTORS_PER_RUN = 6
-# A trial gets at most one of this many parts of max_iterations. Few runs end within fewer
-# iterations than the second number.
-_TRIAL_PARTS, _SHORTEST_TRIAL = 10, 150
+# A trial must leave most of max_iterations to the graph route.
+_LARGEST_SHARE = 0.1
+# Few runs end within fewer iterations than this.
+_SHORTEST_TRIAL = 150
 
 
 def in_succession(first: OuterRun, later: Iterator[OuterRun]) -> OuterRun:
@@ -39,7 +40,7 @@ def iterations_before_factor(system: LinearSystem, options: Options) -> int:
     That is worth while where a factor fills in, as on a mesh in three dimensions.
     """
     count = _FACTORS_PER_RUN * system.cost.in_rough_solves(system.nonzeros)
-    limit = min(int(count), options.max_iterations // _TRIAL_PARTS)
+    limit = int(min(count, _LARGEST_SHARE * options.max_iterations))
     return limit if options.is_free and limit >= _SHORTEST_TRIAL else 0
 
 

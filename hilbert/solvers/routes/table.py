@@ -149,17 +149,21 @@ class Row(NamedTuple):
 
     applies: Condition
     route: Route
-    in_double: bool = False  # whether its linear algebra, and so the catalogue, may as well be
+    in_double: bool = False  # whether it computes in double precision, whatever the data are in
 
 
 # The first route that applies and does not decline is taken. If its run ends with no status, or
 # runs out of memory, the next takes over.
 ROUTES = [
-    Row(lambda p, o: o.is_free and o.workers == 1 and approximate_inverse(p), preconditioned, True),
+    Row(
+        lambda p, o: o.is_free and o.workers == 1 and approximate_inverse(p),
+        preconditioned,
+        in_double=True,
+    ),
     Row(lambda p, o: p.is_flat and (o.is_auto or len(p.terms) == 1), _affine),
     Row(_is_one_set, _projection),
     Row(lambda p, o: p.weight and not p.is_flat and o.factory is POCS, _refuse_pocs),
-    Row(lambda p, o: o.is_auto and o.workers == 1 and _gains_from_graph(p), _graph, True),
+    Row(lambda p, o: o.is_auto and o.workers == 1 and _gains_from_graph(p), _graph, in_double=True),
     Row(lambda p, o: True, _split),
 ]
 
