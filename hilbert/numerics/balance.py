@@ -15,9 +15,8 @@ from .matrices import Matrix
 _LOG_ITERATIONS = 100
 # The costs only tie together columns that nothing else connects.
 _COST_WEIGHT = 0.01
-# Each sweep takes the root of the imbalance, so these leave little of even 1e300. They end sooner
-# once all columns weigh the same within this factor.
-_SWEEPS, _BALANCED = 10, 1.5
+# Each sweep takes the root of the imbalance, so these leave little of even 1e300.
+_SWEEPS = 10
 # An unknown that costs this many times the usual gets a smaller unit, or the rounding errors of
 # its dual would swamp the others. Costs below this share of the largest may be rounding errors.
 _DEAREST, _RESOLUTION = 1e5, 1e-15
@@ -50,10 +49,7 @@ def column_scales(
         spread = d2 * (rows.T @ (1 / (rows @ d2)))
         bending = np.hypot(d2 * curvature, np.sqrt(d2 * (both_ways @ d2)))
         total = spread / typical(spread) + bending / typical(bending)
-        imbalance = np.where(total > 0, total / typical(total), 1.0)
-        d2 = d2 / np.sqrt(imbalance)
-        if imbalance.max() <= _BALANCED * imbalance.min():
-            break
+        d2 = d2 / np.sqrt(np.where(total > 0, total / typical(total), 1.0))
     d = np.sqrt(d2)
     prices = np.where(curvature > 0, 0, d * np.abs(cost))
     if (telling := prices[prices > _RESOLUTION * prices.max(initial=0.0)]).size:
