@@ -59,6 +59,10 @@ class Infeasible(SolverError):
     """
 
 
+class NeedsRealPoints(TypeError):
+    """A term compares entries, and the points are complex."""
+
+
 # What a resolvent may raise at a step or a point that it was not written for.
 RESOLVENT_FAULTS = ArithmeticError, ValueError, SolverError, RuntimeWarning
 

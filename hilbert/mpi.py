@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from .arguments import as_array, optional
-from .spaces.distributed import Distributed, Ranks
+from .spaces.distributed import Distributed
+from .spaces.processes import Ranks
 
 optional("pylops_mpi", "mpi")
 

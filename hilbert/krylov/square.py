@@ -1,7 +1,8 @@
-"""Solves with a square map by SciPy's CG and GCROT, and iterative refinement."""
+"""Solves with a square map by conjugate gradients or SciPy's GCROT, and iterative refinement."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,9 @@ import scipy.sparse.linalg as spla
 
 from ..arguments import Array, Map
 from ..errors import NotConverged
-from ..numerics.vectors import as_real, double, gaussian, seeded
+from ..numerics.vectors import as_real, dot, double, gaussian, seeded
 from ..result import Result, Status
+from .cg import Coordinates, cg
 
 # The relative residual that an iterative solve aims at, and the one that passes if it stalls.
 RESIDUAL, _ACCEPTABLE = 1e-13, 1e-9
@@ -80,10 +82,11 @@ def roughly(apply: Map, precondition: Map | None, b: Array, hermitian: bool, rto
 
 
 class Krylov:
-    """b ↦ A⁻¹b by SciPy's CG or GCROT, with the true residual checked.
+    """b ↦ A⁻¹b by conjugate gradients or GCROT, with the true residual checked.
 
     With `diagonal`, both work in the units in which that is 1. A map that is not `clinear` is
-    solved on real and imaginary parts together. `noise` is the relative error of a product.
+    solved on real and imaginary parts together. `noise` is the relative error of a product. A
+    Hermitian map may act on distributed vectors, whose plain inner product is that of `space`.
     """
 
     def __init__(
@@ -95,7 +98,9 @@ class Krylov:
         clinear: bool = True,
         noise: float = 0.0,
         precondition: Map | None = None,
+        space: Coordinates | None = None,
     ) -> None:
+        self._inner = dot if space is None else space.inner
         self._precondition = precondition
         self._noise = noise
         self._apply = apply
@@ -108,13 +113,16 @@ class Krylov:
 
     def refined(self, b: Array) -> Array:
         """Solve, and then again for the residual, which shows what the first solve has left."""
-        return refined(self._apply, self, b, 0.0, 2)[0]
+        return refined(self._apply, self, b, 0.0, 2, self._norm)[0]
+
+    def _norm(self, v: Array) -> float:
+        return math.sqrt(self._inner(v, v))
 
     def corrected(self, b: Array, guess: Array | None, rtol: float) -> Array:
         """Solve from a guess to a relative residual; only a full solve, with 0, is checked."""
         root = self.root
         right = self.root * double(b)
-        length = float(np.linalg.norm(right))
+        length = self._norm(right)
         if length == 0:
             return np.zeros_like(right)
         right, field = right / length, right.dtype
@@ -135,27 +143,21 @@ class Krylov:
         start = None if guess is None else flat(guess / (root * length))
         if start is not None and rtol:  # it must move, or the guess would hide a change of b
             rest = right - apply(start)
-            rtol = min(rtol / (float(np.linalg.norm(rest)) or rtol), _LEAST_GAIN)
+            rtol = min(rtol / (self._norm(rest) or rtol), _LEAST_GAIN)
             return guess + self.corrected(length * rest.view(field) / root, None, rtol)
-        operator = spla.LinearOperator((right.size,) * 2, apply, dtype=right.dtype)
-        options: dict[str, Any] = {
-            "x0": start,
-            "rtol": max(rtol, RESIDUAL, 2 * self._noise),
-            "atol": 0.0,
-        }
-        if self._precondition is not None:
-            options["M"] = spla.LinearOperator(operator.shape, precondition, dtype=right.dtype)
+        target = max(rtol, RESIDUAL, 2 * self._noise)
+        M = None if self._precondition is None else precondition
         with np.errstate(all="ignore"):  # a breakdown shows in the residual
             if self._hermitian:
-                x, info = spla.cg(operator, right, maxiter=_MAX_ITERATIONS, **options)
+                x, failed = cg(apply, M, right, start, target, _MAX_ITERATIONS, self._inner)
             else:
-                x, info = _gcrot(operator, right, bool(self._noise), options)
-            residual = 0.0 if rtol and not info else float(np.linalg.norm(apply(x) - right))
+                x, failed = _gcrot(apply, M, right, start, target, bool(self._noise))
+            residual = 0.0 if rtol and not failed else self._norm(apply(x) - right)
             acceptable = _ACCEPTABLE
             if residual > acceptable and self._noise:  # the errors grow with the gain of the map
                 probe = gaussian(seeded(), x.size, x.dtype)
-                gain = float(np.linalg.norm(apply(probe)) / np.linalg.norm(probe))
-                rounding = _ROUNDINGS * self._noise * max(gain * float(np.linalg.norm(x)), 1.0)
+                gain = self._norm(apply(probe)) / self._norm(probe)
+                rounding = _ROUNDINGS * self._noise * max(gain * self._norm(x), 1.0)
                 acceptable = min(rounding, _ROUGHEST)
         x = length * root * x.view(field)
         if not residual <= acceptable:
@@ -170,8 +172,18 @@ class Krylov:
         return x
 
 
-def _gcrot(operator: Any, right: Array, is_noisy: bool, options: dict[str, Any]) -> Any:
+def _gcrot(
+    apply: Map,
+    precondition: Map | None,
+    right: Array,
+    start: Array | None,
+    rtol: float,
+    is_noisy: bool,
+) -> Any:
     """Run GCROT. It ends only on the true residual, so with noise it must end when that stalls."""
+    operator = spla.LinearOperator((right.size,) * 2, apply, dtype=right.dtype)
+    M = precondition and spla.LinearOperator(operator.shape, precondition, dtype=right.dtype)
+    options: dict[str, Any] = {"x0": start, "rtol": rtol, "atol": 0.0, "M": M}
     if not is_noisy:
         return spla.gcrotmk(operator, right, maxiter=_MAX_ITERATIONS // _GCROT_CYCLE, **options)
     best = None

@@ -14,7 +14,7 @@ from ..arguments import Array, Map
 from ..numerics import matrices
 from ..numerics.foreign import Products
 from ..numerics.matrices import Matrix
-from ..numerics.vectors import gaussian, is_nearly_real, seeded
+from ..numerics.vectors import as_real, gaussian, is_nearly_real, seeded
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, is_euclidean, is_serial
 from ..spaces.names import Named
@@ -35,6 +35,7 @@ class LinearMap:
     dims: tuple[int, ...]
     dimsd: tuple[int, ...]
     clinear: bool = True  # False if it is linear only over the reals
+    stacked_parts: Callable[[], int] = lambda: 0  # the distributed arrays in its last image
 
     @property
     def is_stored(self) -> bool:
@@ -179,6 +180,43 @@ def combination(factors: Sequence[complex], maps: Sequence[LinearMap]) -> Linear
         maps,
     )
     return replace(total, dtype=np.result_type(total.dtype, *plain))
+
+
+def real_part(A: LinearMap) -> LinearMap:
+    """Return x ↦ Re Ax for real x."""
+    whole = _built(
+        lambda x: A.forward(x).real.copy(),
+        lambda y: A.backward(y).real.copy(),
+        lambda: None if A.matrix() is None else _canonical(A.matrix().real),
+        [A],
+    )
+    return replace(whole, dtype=np.finfo(A.dtype).dtype, clinear=True)
+
+
+def real_rows(A: LinearMap) -> LinearMap:
+    """Return x ↦ (Re (Ax)₁, Im (Ax)₁, Re (Ax)₂, …) for real x. A's codomain must be Euclidean."""
+    if not is_euclidean(A.codomain):
+        raise TypeError("on real points, a complex map needs a Euclidean codomain; scale its rows")
+    rows, columns = A.shape
+
+    def matrix() -> Matrix | None:
+        if (own := A.matrix()) is None:
+            return None
+        both = matrices.stack_rows([_canonical(own.real), _canonical(own.imag)])
+        return both[np.arange(2 * rows).reshape(2, rows).T.ravel()]
+
+    whole = _built(
+        lambda x: as_real(A.forward(x).astype(complex)),
+        lambda y: A.backward(np.ascontiguousarray(y, float).view(complex)).real.copy(),
+        matrix,
+        [A],
+    )
+    real = np.finfo(A.dtype).dtype
+    return replace(whole, shape=(2 * rows, columns), dimsd=(2 * rows,), dtype=real, clinear=True)
+
+
+def _canonical(matrix: Matrix) -> Matrix:
+    return matrices.canonical(matrix.copy()) if sp.issparse(matrix) else np.array(matrix)
 
 
 def stack(maps: Sequence[LinearMap]) -> LinearMap:

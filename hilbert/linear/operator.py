@@ -20,9 +20,10 @@ from ..numerics.foreign import Products, is_operator, stored_matrix
 from ..objects import INDEXES, Constructed, cache_of, construct, insides_of, recipe_of, still_holds
 from ..spaces import metric
 from ..spaces.base import EUCLIDEAN, Space
-from ..spaces.distributed import Distributed, DistributedProducts, communicator_of
+from ..spaces.distributed import Distributed, DistributedProducts, onto_ranks, processes_of
 from ..spaces.layout import is_serial
 from ..spaces.names import Named, as_name, as_space, check_known, united
+from ..spaces.processes import communicator_of
 from . import blocks, maps, probes
 from .maps import LinearMap
 
@@ -297,7 +298,8 @@ def adapt(
         own = as_map(A)
     elif is_operator(A) and not is_serial(A):
         space = Distributed(communicator_of(A))
-        own = maps.applied(DistributedProducts(A, name), space, space)
+        products = DistributedProducts(A, name)
+        own = replace(maps.applied(products, space, space), stacked_parts=products.stacked_parts)
     elif is_operator(A) and stored_matrix(A) is None:
         own = maps.applied(Products(A, name).with_true_dtype(), EUCLIDEAN, EUCLIDEAN)
     elif has_names(A):
@@ -337,6 +339,11 @@ def _agreed(own: Space, asked: Space | None, name: str) -> Space:
         return Named(united([own, asked], [name, "space"]).spaces, own.sizes, own.coupled)
     if isinstance(asked, Named) and asked.sizes is None:
         raise TypeError(f"{name} must be a dict of maps, since its space is a dict")
+    if type(own) is Distributed:  # a pylops-mpi operator, in any metric on its ranks
+        comm = processes_of(own).comm  # type: ignore[attr-defined]
+        moved = onto_ranks(asked, comm) or asked
+        if getattr(processes_of(moved), "comm", None) == comm:
+            return moved
     if own != EUCLIDEAN:
         raise ValueError(f"{name} acts in {own!r}, not in {asked!r}; one problem has one space")
     if not is_serial(asked):

@@ -70,7 +70,16 @@ class Products:
 
         if self.dtype.kind != "c" and (known or Cache()).get("is complex", is_complex):
             self.dtype = np.result_type(self.dtype, 1j)
+        if self.dtype.kind == "c" and not self.real_linear:
+            self.real_linear = (known or Cache()).get("has real adjoint", self._has_real_adjoint)
         return self
+
+    def _has_real_adjoint(self) -> bool:
+        """Tell a map from real to complex vectors, such as PyLops's ``toreal(forw=False)``."""
+        with contextlib.suppress(Exception):
+            back = self._call("rmatvec", self.shape[1], gaussian(seeded(), self.shape[0], complex))
+            return bool(back.any()) and is_nearly_real(back)
+        return False
 
     def forward(self, x: Array) -> Array:
         """Return Ax."""

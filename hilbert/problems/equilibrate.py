@@ -92,6 +92,21 @@ def _with_maps(problem: Problem) -> Problem:
     return in_pieces(problem) if problem.is_flat else with_rows(in_pieces(problem))
 
 
+def with_units(problem: Problem) -> Problem:
+    """Record the units of the unknowns, which may cost many products."""
+    if problem.units is not None:
+        return problem
+    return problem.reformulated(lambda solution: solution, units=units_of(problem))
+
+
+def column_factors(problem: Problem) -> Array | None:
+    """Return the factors on the metric that the recorded units ask for; None if all are alike."""
+    layout = problem.layout
+    if problem.units is None or layout.weights is None:
+        return None
+    return _factors(problem.units.ravel() ** 2 * layout.weights, problem.resolvents, layout)
+
+
 def equilibrated(problem: Problem, always: bool = False) -> Problem:
     """Change the metrics of x and of each Lx, as far as the terms allow and where it matters.
 
@@ -104,9 +119,8 @@ def equilibrated(problem: Problem, always: bool = False) -> Problem:
     factors = None
     takes_metric = all(A.takes_array_step for A in problem.resolvents)
     if takes_metric and all(term.has_pieces for term in problem.forward):
-        units = units_of(problem)
-        problem = problem.reformulated(lambda solution: solution, units=units)
-        factors = _factors(units.ravel() ** 2 * layout.weights, problem.resolvents, layout)
+        problem = with_units(problem)
+        factors = column_factors(problem)
     X = layout if factors is None else layout.reweighted(factors)
     row_factors = {id(term): _row_factors(term, X, always) for term in problem.composed}
     if factors is None and all(found is None for found in row_factors.values()):

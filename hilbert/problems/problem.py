@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 from ..arguments import Array
-from ..errors import blaming
+from ..errors import NeedsRealPoints, blaming
 from ..indexes import attached, check, indexes
 from ..numerics.cache import Cache
 from ..numerics.vectors import epsilon
@@ -181,7 +181,14 @@ class Sum:
         if layout is None:
             check(indexes(x0=x0) + self.indexes)
         x, layout = (x0, layout) if layout else as_start(x0, self.space, self.is_complex)
-        problem = Problem(self.terms(layout), layout, x, weight, self.cache, members=self)
+        try:
+            terms = self.terms(layout)
+        except NeedsRealPoints:
+            if x is x0 or not self.is_complex:
+                raise
+            x, layout = as_start(x0, self.space, False)  # complex data have widened x₀ in vain
+            terms = self.terms(layout)
+        problem = Problem(terms, layout, x, weight, self.cache, members=self)
         if isinstance(x0, Mapping) and isinstance(self.space, Named):
             with blaming("space="):
                 check_known(self.space.spaces, x0, "x0")

@@ -15,7 +15,7 @@ from ..errors import blaming
 from ..numerics.foreign import is_operator
 from ..objects import recipe_of
 from ..spaces.base import EUCLIDEAN, Space
-from ..spaces.layout import Layout, admits
+from ..spaces.layout import Layout, admits, is_serial
 from ..spaces.names import Named, as_space, united
 from . import proximal
 from .approximate import approximate, is_iterative
@@ -204,11 +204,10 @@ def labels_of(operators: list[Any], name: str) -> list[str]:
 
 
 def common_space(operators: list[Any], labels: list[str]) -> Space:
-    """Return the one space of a problem. Euclidean operators follow the others onto ranks."""
+    """Return the one space of a problem. Serial spaces follow the others onto ranks."""
     if any(isinstance(A.space, Named) for A in operators):
         return united([A.space for A in operators], labels)
-    first = next((i for i, A in enumerate(operators) if A.space != EUCLIDEAN), 0)
-    first = first if admits(operators[first].space, EUCLIDEAN) else 0
+    first = next((i for i, A in enumerate(operators) if not is_serial(A.space)), 0)
     space: Space = operators[first].space
     for operator, label in zip(operators, labels, strict=True):
         if not admits(space, operator.space):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import math
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,21 +12,31 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import Array, Map, fitted
+from ..krylov.lanczos import ritz_range
 from ..krylov.square import RESIDUAL, Krylov
 from ..linear import probes
-from ..linear.maps import LinearMap, composition, conjugate_transpose, stored, times_metric
+from ..linear.maps import (
+    LinearMap,
+    composition,
+    conjugate_transpose,
+    real_part,
+    real_rows,
+    stored,
+    times_metric,
+)
 from ..linsolve import cost, square
-from ..linsolve.approximate import ApproximateInverse
+from ..linsolve.definite import PRINTED
 from ..linsolve.solver import LinearSolver
 from ..linsolve.system import LinearSystem, Weights
 from ..numerics import matrices
 from ..numerics.cache import Cache
 from ..numerics.foreign import noise_of
 from ..numerics.matrices import Matrix
-from ..numerics.vectors import double, gaussian, seeded
+from ..numerics.vectors import as_real, double, gaussian
+from ..progress import SLACK
 from ..spaces.base import EUCLIDEAN
 from ..spaces.gram import Gram
-from ..spaces.layout import Layout
+from ..spaces.layout import Layout, approximate_inverse_on, is_serial
 from .audit import Audited
 from .base import Definition
 from .derivative import Derivative, of_linear
@@ -33,6 +46,8 @@ from .prepared import Prepared, Steepness, Step, Term
 
 # Any factor that is no power of 2 changes the rounding errors.
 _RESCALED = 1.3
+# Enough Lanczos steps to see a negative eigenvalue that is not tiny.
+_LANCZOS_STEPS = 60
 
 
 class AffineMap:
@@ -52,16 +67,60 @@ class AffineMap:
         self.A = A
         self.is_gradient = is_gradient
         self._cache = Cache()
-        self._vector = np.broadcast_to(
-            fitted(double(vector).ravel(), A.shape[:1], name), A.shape[0]
-        )
-        self._inverse = None
-        if preconditioner is not None:
-            self._inverse = ApproximateInverse(preconditioner, A.shape[1], A.dtype, is_gradient)
+        self.is_serial = is_serial(A.domain)
+        self._name = name
+        self._vector = double(vector).ravel()
+        self._preconditioner = preconditioner
+        self._inverse: Map | None = None
+        if self.is_serial:  # otherwise only a point shows how long the parts are
+            self.fit(A.shape[0], Layout(EUCLIDEAN, A.shape[1:]))
+
+    def fit(self, rows: int, layout: Layout) -> None:
+        """Check the vector and the preconditioner against the sizes on this process."""
+        vector = layout.collectively(lambda: fitted(self._vector, (rows,), self._name))
+        self._vector = np.broadcast_to(vector, rows)
+        if (given := self._preconditioner) is not None:
+            self._inverse = approximate_inverse_on(layout, given, self.A.dtype, self.is_gradient)
+
+    def _on_ranks(self, layout: Layout) -> AffineMap:
+        """Return a copy for this distribution of the points, after the checks that need it."""
+        own = copy.copy(self)
+        own.forget()
+        own.fit(self.A.forward(np.zeros(layout.shape, layout.dtype).ravel()).size, layout)
+        own.noise = own.check_on_ranks(layout)
+        return own
+
+    def forget(self) -> None:
+        """Give a copy a cache of its own."""
+        self._cache = Cache()
+
+    def check_on_ranks(self, layout: Layout) -> float:
+        """Raise unless the map is symmetric and positive semidefinite; return its noise."""
+        try:
+            noise = probes.verify(replace(self.A, backward=self.A.forward), layout)
+        except probes.Defect:
+            raise ValueError("P must be linear and symmetric") from None
+        start = layout.double().random(1)[0].ravel()
+        low, high = ritz_range(self.linear, start, _LANCZOS_STEPS, layout.coordinates.inner)
+        if low < -max(PRINTED, SLACK * noise) * high:
+            raise ValueError("P must be positive semidefinite, but has a negative eigenvalue")
+        return noise
+
+    def on_real_points(self) -> AffineMap:
+        """Return the restriction of a complex map to real points."""
+        A = real_part(self.A)
+        return AffineMap(A, self._vector.real, self._name, self.is_gradient, self._real_inverse())
+
+    def _real_inverse(self) -> Map | None:
+        inverse = self._inverse
+        return inverse and (lambda r: inverse(r.astype(complex)).real)
 
     def definition(self) -> Definition:
-        Layout(self.A.domain, ()).require_serial()
-        return Definition(self._prepare, self.A.dims, self._is_complex)
+        if not self.is_gradient:
+            Layout(self.A.domain, ()).require_serial()
+        return Definition(
+            self.prepare, self.A.dims, self._is_complex, distributes=True, takes_real_points=True
+        )
 
     @cached_property
     def _is_complex(self) -> bool:
@@ -105,12 +164,19 @@ class AffineMap:
         """Return S, if it is worth holding as a matrix."""
         return self.A.matrix()
 
-    def _prepare(self, layout: Layout) -> Prepared:
+    def prepare(self, layout: Layout) -> Prepared:
+        """Return the resolvent for these points."""
         self.A.check_domain(layout)
-        if layout.dtype.kind == "c" and not (self.A.clinear or self._is_complex):
+        source = self
+        if not self.is_serial:
+            key = layout.key[1], layout.dtype.kind
+            source = self._cache.get("on ranks", partial(self._on_ranks, layout), key)
+        elif layout.dtype.kind == "c" and not (self.A.clinear or self._is_complex):
             self._cache.get("complex points", partial(self.check_monotone, complex))
-        term = PreparedAffine(self, layout)
-        return Audited(term, term.measure_error, self.noise) if self.noise else term
+        if self._is_complex and layout.dtype.kind != "c":
+            return self._cache.get("real", source.on_real_points).prepare(layout)
+        term = PreparedAffine(source, layout)
+        return Audited(term, term.measure_error, source.noise) if source.noise else term
 
     def solver(self, W: Layout, step: float) -> Map:
         """Return the solve with W + step·S, which is kept while both stand."""
@@ -163,15 +229,16 @@ class AffineMap:
             clinear=self.A.clinear,
             noise=self.noise,
             precondition=self._inverse if self._is_step_long(W, step) else None,
+            space=W.coordinates,
         )
 
     def _is_step_long(self, W: Layout, step: float) -> bool:
         """Tell whether W + step·S is nearer to step·S than to W, on a logarithmic scale."""
         if self._inverse is None:
             return False
-        rough = gaussian(seeded(), self.A.shape[1], complex if self._is_complex else float)
+        rough = gaussian(W.rng(), math.prod(W.shape), complex if self._is_complex else float)
         smooth = self._inverse(W.apply_metric(self._inverse(rough)))
-        norm = EUCLIDEAN.norm
+        norm = W.coordinates.norm
         largest, least = (norm(self.linear(x)) / norm(W.apply_metric(x)) for x in (rough, smooth))
         return step**2 * largest * least > 1
 
@@ -181,7 +248,17 @@ class NormalEquations(AffineMap):
 
     def __init__(self, A: LinearMap, b: Array, preconditioner: Any = None) -> None:
         super().__init__(A, b, "b", preconditioner=preconditioner)
-        self._codomain = Layout(A.codomain, A.shape[:1])
+
+    def fit(self, rows: int, layout: Layout) -> None:
+        super().fit(rows, layout)
+        self._codomain = Layout(self.A.codomain, (rows,))
+
+    def check_on_ranks(self, layout: Layout) -> float:
+        return probes.verify(self.A, layout)
+
+    def on_real_points(self) -> AffineMap:
+        b = as_real(self._vector.astype(complex))
+        return NormalEquations(real_rows(self.A), b, self._real_inverse())
 
     def check_monotone(self, field: type | None = None) -> None:
         """AᴴNA always is."""
@@ -249,7 +326,7 @@ class PreparedAffine(Prepared):
         super().__init__(layout)
         self.source = source
         self.constant = source.constant(layout)
-        self.takes_array_step = layout.weights is not None
+        self.takes_array_step = layout.weights is not None and layout.is_serial
         self._metric = layout if source.is_gradient else Layout(EUCLIDEAN, layout.shape)
         self._cache = Cache()
         self._state = InnerState()
@@ -271,8 +348,9 @@ class PreparedAffine(Prepared):
             y = solve.refined(right) if refine else solve(right)
         else:
             # The residual bounds the error, so it counts against x and not the larger right side.
-            own = EUCLIDEAN.norm(solve.root * (right + step * constant))
-            share = min(own / (EUCLIDEAN.norm(solve.root * right) or 1.0), 1.0)
+            norm = self.layout.coordinates.norm
+            own = norm(solve.root * (right + step * constant))
+            share = min(own / (norm(solve.root * right) or 1.0), 1.0)
             state.last = solve.corrected(right, state.last, state.error * share)
             y = state.last.copy()
         return y.reshape(x.shape).astype(x.dtype, copy=False)

@@ -16,6 +16,11 @@ def checked_axis(layout: Layout, axis: int) -> tuple[int, ...]:
     shape = list(layout.shape)
     if not -len(shape) <= axis < len(shape):
         raise ValueError(f"axis {axis} does not exist in a point of shape {layout.shape}")
+    if axis % len(shape) == layout.processes.axis:
+        raise TypeError(
+            f"it cannot run distributed, because its axis {axis} is the one that is split over the "
+            "ranks; give the point, or Lx by shape=, another axis for its vectors"
+        )
     shape[axis] = 1
     return tuple(shape)
 
@@ -25,7 +30,8 @@ def for_each_group(values: Array, name: str, layout: Layout, axis: int) -> Array
     groups = checked_axis(layout, axis)
     lacks_axis = values.ndim and values.ndim == len(groups) - 1
     try:
-        return fitted(np.expand_dims(values, axis) if lacks_axis else values, groups, name)
+        own = np.expand_dims(values, axis) if lacks_axis else values
+        return layout.collectively(lambda: fitted(own, groups, name))
     except ValueError:
         raise ValueError(
             f"{name} has shape {values.shape}, but a point of shape {layout.shape} has "

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import Array, as_array
+from ..arguments import Array
 from ..numerics.vectors import double
-from ..spaces.layout import Layout
+from ..spaces.layout import Layout, as_parameter, count_in
 from .axes import for_each_group, group_labels
 from .coefficients import group_weights
 from .derivative import Derivative, of_groups
@@ -17,8 +17,8 @@ from .prepared import Prepared, Step
 
 def checked_radii(radius: Any) -> Array:
     """Return one radius, or an array of them."""
-    radii = as_array(radius, "radius", finite=False)
-    if radii.dtype.kind == "c" or not (radii >= 0).all():
+    radii = as_parameter(radius, "radius", finite=False)
+    if count_in(radii.dtype.kind == "c" or ~(radii >= 0), radius):
         raise ValueError("radius must be real and at least 0")
     return radii
 

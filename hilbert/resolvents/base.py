@@ -11,20 +11,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..arguments import Array, count, describe, positive
-from ..errors import blaming
+from ..errors import NeedsRealPoints, blaming
 from ..indexes import Index, attach, attached, check, indexes
 from ..objects import Constructed, cache_of, construct, insides_of, owner, recipe_of, still_holds
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.blocks import NamedLayout
-from ..spaces.layout import Layout, admits
+from ..spaces.layout import Layout, admits, is_serial
 from ..spaces.names import Named, acted_on, as_space, check_known
 from ..spaces.points import Field, as_point, complex_blocks
 from .blocks import placed
 from .coefficients import InCoefficients
 from .derivative import Linearization
 from .guards import DeclaredAffine, WithDerivative, guarded
-from .pointwise import Entrywise, Groupwise
-from .prepared import Called, Prepared, Term, Wrapper
+from .pointwise import Entrywise, Groupwise, acts_on_groups
+from .prepared import Called, Prepared, ResolventMap, Term, Wrapper
 
 Method = TypeVar("Method")
 
@@ -134,6 +134,7 @@ class Definition:
     is_set: bool = False  # of a term that is no `Projector`
     rows: Space | None = None  # where its multipliers lie, if it has any
     members: Any = None  # of an intersection
+    takes_real_points: bool = False  # whether it can be restricted to them, if it `is_complex`
 
 
 class Entry(Constructed):
@@ -311,6 +312,12 @@ def _as_defined(operator: Any, layout: Layout) -> Term:
     definition = definition_of(operator)
     if not definition.distributes:
         layout.require_serial()
+    is_restricted = definition.is_complex is True and layout.dtype.kind != "c"
+    if is_restricted and not definition.takes_real_points:
+        raise TypeError(
+            "it has complex data and no form for real points, which another term needs; state it "
+            "for the real and imaginary parts"
+        )
     if isinstance(layout, NamedLayout):
         arguments = recipe_of(operator).args
         has_names = any(acted_on(getattr(A, "domain", EUCLIDEAN)) for A in arguments)
@@ -321,25 +328,35 @@ def _as_defined(operator: Any, layout: Layout) -> Term:
 
 def _as_written(operator: Resolvent, layout: Layout) -> Prepared:
     """Return a user's resolvent. It gets local parts, where an inherited method must be right."""
-    if isinstance(operator, Entry) and not (layout.is_serial or promises(operator, "is_entrywise")):
-        _as_defined(operator, layout)
-        if operator.space != layout.space:
+    is_local = isinstance(operator, Entry) and not layout.is_serial and is_serial(operator.space)
+    # The catalogue's own methods refuse the empty part of a rank, unless they see all the ranks.
+    is_idle = is_local and 0 in layout.shape
+    resolve = guarded((lambda x, step: x) if is_idle else operator.resolve, layout)
+    axis = group_axis_of(operator)
+    is_claimed = promises(operator, "is_entrywise") or axis is not None
+    if isinstance(operator, Entry) and not (layout.is_serial or is_claimed):
+        inherited = _as_defined(operator, layout)
+        if is_local and not _is_still_entrywise(inherited, resolve, layout):
             raise TypeError(
                 "it cannot run distributed, because it would act on each rank alone; set "
                 "is_entrywise if that is right, or give it space=hb.mpi.Distributed()"
             )
-    # The catalogue's own methods refuse the empty part of a rank, unless they see all the ranks.
-    is_idle = isinstance(operator, Entry) and operator.space != layout.space and 0 in layout.shape
-    resolve = guarded((lambda x, step: x) if is_idle else operator.resolve, layout)
     if promises(operator, "is_entrywise") and layout.weights is not None:
         return Entrywise(resolve, layout, isinstance(operator, Projector))
-    axis = group_axis_of(operator)
-    if axis is not None and layout.is_serial and layout.weights is not None:
+    if axis is not None and layout.weights is not None:
         return Groupwise(resolve, layout, isinstance(operator, Projector), axis)
     return Called(resolve, layout)
+
+
+def _is_still_entrywise(inherited: Term, resolve: ResolventMap, layout: Layout) -> bool:
+    """Test a subclass of an entrywise operator, on random points of several sizes."""
+    if not (isinstance(inherited, Prepared) and inherited.is_entrywise):
+        return False
+    labels = inherited.groups()
+    return all(acts_on_groups(resolve, layout, labels, scale) for scale in (1e-3, 1.0, 1e3))
 
 
 def real_only(layout: Layout, name: str) -> None:
     """Refuse complex points."""
     if layout.dtype.kind == "c":
-        raise TypeError(f"{name} compares entries, so it needs real points")
+        raise NeedsRealPoints(f"{name} compares entries, so it needs real points")

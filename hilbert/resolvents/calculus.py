@@ -32,6 +32,9 @@ from .blocks import product_of
 from .prepared import Block, Called, Prepared, Term, Wrapper
 from .transforms import Inverse, PlusConstant, PlusIdentity, Translated, scaled
 
+# With real arguments, these rules commute with the restriction to real points.
+_KEEP_RESTRICTIONS = scaled, Translated, PlusIdentity, PlusConstant
+
 
 class _Derived(Builtin):
     pass
@@ -68,6 +71,7 @@ def _changed(
         inner.shape,
         inner.is_complex or any(map(np.iscomplexobj, arguments)),
         distributes=True,
+        takes_real_points=rule in _KEEP_RESTRICTIONS and not any(map(np.iscomplexobj, arguments)),
     )
     sets = rule is Translated and isinstance(operator, Projector)
     recipe = partial(maker, operator, *arguments)
@@ -174,7 +178,7 @@ def product(operators: Sequence[Any], sizes: Sequence[int] | None = None) -> Res
             first += x.size
         return product_of(parts)
 
-    definition = Definition(prepared, None, field_of(blocks))
+    definition = Definition(prepared, None, field_of(blocks), takes_real_points=True)
     sets = all(isinstance(block, Projector) for block in blocks)
     return derived(partial(product, blocks, sizes), space.simplified(), definition, blocks, sets)
 

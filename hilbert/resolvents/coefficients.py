@@ -38,7 +38,7 @@ def group_weights(layout: Layout, axis: int | tuple[int, ...]) -> Array | None:
     if (weights := diagonal_weights(layout)) is None:
         return None
     largest = weights.max(axis, keepdims=True)
-    if (weights != largest).any():
+    if layout.total((weights != largest).any()):
         raise NoFormula
     return largest
 
@@ -59,7 +59,7 @@ class InCoefficients:
 
 def _composed_with_identity(by_formula: Callable[[Any], Term], layout: Layout) -> ComposedTerm:
     """Prefer the metric diag(M), to which a mass matrix is close on every mesh."""
-    plain = Layout(layout.coordinates, layout.shape, layout.dtype)
+    plain = Layout(layout.coordinates, layout.shape, layout.dtype, layout.processes)
     B = None
     if layout.weights is None and layout.matrix is not None:
         diagonal = layout.matrix.diagonal().real.astype(float).reshape(layout.shape)

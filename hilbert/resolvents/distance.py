@@ -11,11 +11,13 @@ import numpy as np
 from ..arguments import Array
 from ..indexes import indexes
 from ..linear import maps
+from ..linear.probes import in_field
 from ..numerics import matrices
 from ..numerics.vectors import double
 from ..spaces.base import Space, Weighted
 from ..spaces.layout import Layout, as_parameter, is_euclidean
 from .base import Builtin, Definition, prepare, runs_own_code
+from .coefficients import NoFormula
 from .derivative import Derivative
 from .linear import Quadratic
 from .mapped import AffineTerm
@@ -48,7 +50,9 @@ class SquaredDistance(Builtin):
         found = indexes(center=center, weight=weight)
         center, weight = as_parameter(center, "center"), checked_weight(weight)
         make = partial(_squared_distance, center, weight)
-        definition = Definition(make, is_complex=center.dtype.kind == "c", distributes=True)
+        definition = Definition(
+            make, is_complex=center.dtype.kind == "c", distributes=True, takes_real_points=True
+        )
         recipe = partial(SquaredDistance, center, weight, space=space)
         super().__init__(recipe, space, definition, found)
         if (is_euclidean(self.space) or type(self.space) is Weighted) and not runs_own_code(self):
@@ -56,11 +60,12 @@ class SquaredDistance(Builtin):
 
 
 def _squared_distance(center: Array, weight: Array, layout: Layout) -> Prepared:
-    center = double(layout.fit(center, "center"))
+    center = in_field(double(layout.fit(center, "center")), layout.dtype)
     weight = double(layout.fit(weight, "weight"))
     if layout.weights is not None:
         return PreparedDistance(center, weight, layout)
-    layout.require_serial()
+    if not layout.is_serial:
+        raise NoFormula
     P = matrices.diagonal(_flat(weight, layout))
     return prepare(Quadratic(P, -_flat(weight * center, layout), space=layout.space), layout)
 
@@ -72,7 +77,7 @@ def _flat(values: Array, layout: Layout) -> Array:
 class PreparedDistance(Prepared):
     """x ↦ rates·(x − center), where the rates are the weights over those of a diagonal metric."""
 
-    is_affine = takes_array_step = has_pieces = has_stored_derivative = True
+    is_affine = is_entrywise = takes_array_step = has_pieces = has_stored_derivative = True
 
     def __init__(self, center: Array, weight: Array, layout: Layout) -> None:
         super().__init__(layout)

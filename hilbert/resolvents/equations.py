@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,11 +15,11 @@ from ..driver import run_to_end
 from ..indexes import matching_rows, rows_and_columns
 from ..krylov.lsqr import Spectrum
 from ..linear.dense import Direct
-from ..linear.maps import LinearMap, conjugate_transpose
+from ..linear.maps import LinearMap, conjugate_transpose, real_rows
 from ..linear.operator import adapt, adapt_blocks, as_map
 from ..linear.system import System
 from ..numerics.cache import Cache
-from ..numerics.vectors import double, epsilon, precision_of
+from ..numerics.vectors import as_real, double, epsilon, precision_of
 from ..progress import SLACK, Tolerance, default_rtol
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in, is_serial
@@ -200,8 +200,17 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
         solutions = SolutionSet(EquationForm(system, target), layout, precision, options, state)
         return OrthogonalComplement(solutions) if span else solutions
 
-    def prepare(layout: Layout) -> Prepared:
+    def on_real_points(layout: Layout) -> Definition:
+        target = b
+        if b is not None and is_scalar:
+            target = np.repeat(b, A.forward(np.zeros(layout.shape).ravel()).size)
+        parts = None if target is None else as_real(target.astype(complex))
+        return _define(real_rows(A), parts, replace(options, preconditioner=None))
+
+    def prepare(layout: Layout) -> Term:
         A.check_domain(layout)
+        if is_complex and layout.dtype.kind != "c":
+            return cache.get("real", partial(on_real_points, layout)).prepare(layout)
         state = InnerState()
         own = in_metric(layout, cache, state)
         if layout.weights is None or options.preconditioner is not None:
@@ -209,7 +218,13 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
         return InAnyDiagonalMetric(own, lambda other: in_metric(other, Cache(), state))
 
     return Definition(
-        prepare, A.dims, is_complex, True, b is not None, rows=None if span else A.codomain
+        prepare,
+        A.dims,
+        is_complex,
+        distributes=True,
+        is_translate=b is not None,
+        rows=None if span else A.codomain,
+        takes_real_points=not span,
     )
 
 

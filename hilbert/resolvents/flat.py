@@ -47,7 +47,9 @@ def complement(U: Projector) -> Flat:
             base = CheckedSubspace(base.resolve, layout, noise)
         return base.complement or OrthogonalComplement(base)
 
-    definition = replace(definition_of(U), prepare=prepared, distributes=True, rows=None)
+    definition = replace(
+        definition_of(U), prepare=prepared, distributes=True, rows=None, takes_real_points=False
+    )
     return _Derived(partial(complement, U), U.space, definition, attached(U))
 
 
@@ -61,6 +63,7 @@ def translate(C: Projector, v: Any) -> Flat:
         distributes=True,
         is_translate=True,
         rows=None,
+        takes_real_points=v.dtype.kind != "c",
     )
     moved = _Derived(partial(translate, C, v), C.space, definition, found)
     moved.is_affine = promises(C, "is_affine")

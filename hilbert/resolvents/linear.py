@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import as_array, given
@@ -14,7 +15,7 @@ from ..linear import probes
 from ..linear.operator import adapt, adapt_blocks, as_map
 from ..numerics.vectors import epsilon, precision_of
 from ..spaces.base import EUCLIDEAN, Space
-from ..spaces.layout import Layout
+from ..spaces.layout import Layout, as_parameter, count_in
 from .affine_map import AffineMap, NormalEquations
 from .base import Builtin
 
@@ -56,11 +57,13 @@ class Quadratic(Builtin):
     def __init__(
         self, P: Any, q: Any = 0.0, *, space: Space | None = None, preconditioner: Any = None
     ) -> None:
-        (P, found), q = _square(P, "P", space, q=q), as_array(q, "q")
+        (P, found), q = _square(P, "P", space, q=q), as_parameter(q, "q")
         affine = AffineMap(A := as_map(P), q, "q", preconditioner=preconditioner)
         recipe = partial(Quadratic, P, q, space=P.domain, **given(preconditioner=preconditioner))
         definition = affine.definition()
         super().__init__(recipe, P.domain, definition, found)
+        if not affine.is_serial:
+            return
         entries = A.matrix().data if sp.issparse(A.matrix()) else A.matrix()
         rounding = max(epsilon(A.dtype), affine.noise) if entries is None else precision_of(entries)
         try:
@@ -144,8 +147,8 @@ class LeastSquares(Builtin):
         self, A: Any, b: Any, *, space: Space | None = None, preconditioner: Any = None
     ) -> None:
         A = adapt_blocks(A, "A", domain=space)
-        columns, b = matching_rows(A, b=b), as_array(b, "b")
-        if b.ndim and b.size != A.shape[0]:
+        columns, b = matching_rows(A, b=b), as_parameter(b, "b")
+        if b.ndim and count_in(np.ones(b.size), A.domain) != A.shape[0]:
             raise ValueError(f"A has {A.shape[0]} rows, but b has shape {b.shape}")
         definition = NormalEquations(as_map(A), b, preconditioner).definition()
         recipe = partial(LeastSquares, A, b, space=A.domain, **given(preconditioner=preconditioner))

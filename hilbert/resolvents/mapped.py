@@ -21,6 +21,10 @@ from ..spaces.layout import Layout
 from .inexact import InnerState
 from .prepared import Bounds, Pair, Prepared, Term
 
+# A forward step is stable up to twice its length, and this many Lanczos steps show any eigenvalue
+# that is twice the others. Their estimate is raised by this factor.
+_SHORT, _RAISED = 7, 1.05
+
 
 @dataclass(eq=False)
 class AffineTerm(Term):
@@ -109,6 +113,7 @@ class ForwardAffine(ForwardTerm):
     layout: Layout
     constant: float | None
     cache: Cache
+    is_watched: bool = False  # whether another route takes over if the constant is too small
     has_pieces = True
 
     def apply(self, x: Array) -> Array:
@@ -123,6 +128,8 @@ class ForwardAffine(ForwardTerm):
             first, *others = (A.linear(x) for A in self.summands)
             return self.layout.solve_metric(sum(others, first)).reshape(x.shape)
 
+        if self.is_watched:
+            return _RAISED * probes.top_eigenvalue(linear, self.layout, _SHORT)
         return probes.top_eigenvalue(linear, self.layout)
 
     def pieces(self) -> list[Term]:

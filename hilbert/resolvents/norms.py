@@ -141,7 +141,7 @@ class L21(Builtin):
         found, axis = indexes(weight=weight), count(axis, "axis", -64)
         weight = checked_weight(weight)
         found = found if axis == 0 else []  # only then do the weights broadcast against x
-        definition = Definition(partial(_l21, weight, axis))
+        definition = Definition(partial(_l21, weight, axis), distributes=True)
         super().__init__(partial(L21, weight, axis, space=space), space, definition, found)
 
 

@@ -18,6 +18,18 @@ from .prepared import Called, ResolventMap, Step
 _OFF_KINKS = 0.99
 
 
+def acts_on_groups(
+    resolve: ResolventMap, layout: Layout, labels: Array, scale: float = 1.0
+) -> bool:
+    """Tell whether a mixture of the groups of two random points gives that of their images."""
+    u, v = scale * layout.random(2)
+    from_u = (layout.rng().permutation(labels.max(initial=0) + 1) % 2 == 0)[labels]
+    mixed = resolve(np.where(from_u, u, v), 1.0)
+    expected = np.where(from_u, resolve(u.copy(), 1.0), resolve(v, 1.0))
+    size = max(layout.norm(u), layout.norm(expected))
+    return layout.norm(mixed - expected) <= epsilon(layout.dtype) ** 0.5 * size
+
+
 class Pointwise(Called):
     """It takes an array of steps by one call for each value."""
 
@@ -49,7 +61,7 @@ class Groupwise(Pointwise):
         super().__init__(function, layout, is_set)
         self._labels = group_labels(layout, axis)
         self._axis = axis
-        is_short = layout.shape[axis] <= LARGEST_BLOCK
+        is_short = layout.shape[axis] <= LARGEST_BLOCK and layout.is_serial
         self.has_stored_derivative = (
             is_short and layout.dtype.kind != "c" and (is_set or self._is_proximal_map())
         )
@@ -67,14 +79,7 @@ class Groupwise(Pointwise):
 
     @cached_property
     def _is_groupwise(self) -> bool:
-        """Whether a mixture of the groups of two points gives that mixture of their images."""
-        layout = self.layout
-        u, v = layout.random(2)
-        from_u = (layout.rng().permutation(self._labels.max() + 1) % 2 == 0)[self._labels]
-        mixed = self.resolve(np.where(from_u, u, v), 1.0)
-        expected = np.where(from_u, self.resolve(u.copy(), 1.0), self.resolve(v, 1.0))
-        size = max(layout.norm(u), layout.norm(expected))
-        return layout.norm(mixed - expected) <= epsilon(layout.dtype) ** 0.5 * size
+        return acts_on_groups(self.function, self.layout, self._labels)
 
     def _is_proximal_map(self) -> bool:
         """Whether the derivative at a random point is symmetric, as for the resolvent of any ∂f."""

@@ -17,8 +17,9 @@ from ..numerics.simplex import onto_simplex, onto_simplices
 from ..numerics.vectors import dot, double, precision_of
 from ..spaces import stacks
 from ..spaces.base import Space
-from ..spaces.distributed import Processes, processes_of
+from ..spaces.distributed import processes_of
 from ..spaces.layout import Layout, as_parameter
+from ..spaces.processes import Processes
 from .axes import checked_axis
 from .balls import PreparedBalls, checked_radii
 from .base import BuiltinSet, Definition, real_only
@@ -124,7 +125,7 @@ class Ball(BuiltinSet):
             arguments = (center, checked_radii(radius), count(axis, "axis", -64))
             prepare = partial(PreparedBalls, *arguments)
         is_complex = center.dtype.kind == "c"
-        definition = Definition(prepare, is_complex=is_complex, distributes=axis is None)
+        definition = Definition(prepare, is_complex=is_complex, distributes=True)
         super().__init__(partial(Ball, *arguments, space=space), space, definition, found)
 
 

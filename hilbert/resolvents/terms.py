@@ -17,7 +17,7 @@ from ..numerics.cache import Cache
 from ..numerics.foreign import is_operator
 from ..objects import recipe_of
 from ..spaces.base import EUCLIDEAN, Space
-from ..spaces.layout import Layout, admits
+from ..spaces.layout import Layout, admits, is_serial
 from ..spaces.names import Named
 from . import proximal
 from .adapters import asresolvent
@@ -78,7 +78,9 @@ class Forward(Entry):
             )
         make = partial(_affine, B, lipschitz, Cache()) if affine else partial(_called, B, lipschitz)
         is_complex = definition_of(B).is_complex
-        definition = Definition(make, is_complex=is_complex, distributes=not (affine or theirs))
+        definition = Definition(
+            make, is_complex=is_complex, distributes=not theirs, takes_real_points=True
+        )
         super().__init__(
             partial(Forward, B, lipschitz, space=space), space, definition, attached(B)
         )
@@ -120,7 +122,7 @@ class Composed(Entry):
         An upper bound on ‖L‖. By default a few Lanczos steps estimate it.
     shape : tuple of int, optional
         The shape in which B receives Lx; a PyLops operator's ``dimsd`` by default. Under MPI, B
-        receives this rank's rows of it, and by default a flat part.
+        receives this rank's rows of it; by default a flat part, or one for each array of a stack.
     space : Space, optional
         The space of x.
 
@@ -153,7 +155,8 @@ class Composed(Entry):
         if shape is not None and math.prod(shape) != L.shape[0]:
             raise ValueError(f"shape {shape} does not hold the {L.shape[0]} entries of Lx")
         A, columns = as_map(L), matching_rows(L, attached(B))
-        if shape is None and len(L.dimsd) == 1 and _is_group_norm(B) and _may_be_a_stack(A):
+        is_flat = shape is None and len(L.dimsd) == 1 and is_serial(L.domain)
+        if is_flat and _is_group_norm(B) and _may_be_a_stack(A):
             warn(
                 "L21 gets Lx as a flat vector, so it is one group: its Euclidean norm. For a stack "
                 f"of k derivatives pass shape=(k, n); if one group is meant, shape=({L.shape[0]},)"
@@ -162,7 +165,9 @@ class Composed(Entry):
         is_complex = A.is_complex() or (L.clinear and definition_of(B).is_complex)
         recipe = partial(Composed, B, L, norm, shape=shape, space=L.domain)
         is_set = isinstance(B, Projector)
-        definition = Definition(make, None, is_complex, distributes=True, is_set=is_set)
+        definition = Definition(
+            make, None, is_complex, distributes=True, is_set=is_set, takes_real_points=True
+        )
         super().__init__(recipe, L.domain, definition, columns)
 
 
@@ -179,13 +184,19 @@ def _may_be_a_stack(L: LinearMap) -> bool:
     return bool(2 * (matrix != 0).sum() <= math.prod(matrix.shape))
 
 
-def _local_shape(shape: tuple[int, ...] | None, size: int, layout: Layout) -> tuple[int, ...]:
-    """Return the shape of this rank's part of Lx, which is split on its first axis."""
-    if shape is None:
-        return (size,)
-    if layout.total(size % math.prod(shape[1:])):
+def _codomain(L: LinearMap, shape: tuple[int, ...] | None, size: int, layout: Layout) -> Layout:
+    """Return the layout of Lx. MPI splits it on its first axis, or a stack on its second."""
+    if layout.is_serial:
+        return Layout(L.codomain, shape or L.dimsd)
+    parts = L.stacked_parts()
+    if shape is None:  # a stack has a first axis if its parts are alike on every rank
+        shape = (parts, -1) if parts and not layout.total(size % parts) else (-1,)
+    axis = int(shape[0] == parts and len(shape) > 1)
+    others = math.prod(shape[:axis] + shape[axis + 1 :])
+    if layout.total(size % others):
         raise ValueError(f"L does not give each rank whole rows of the shape {shape}")
-    return (size // math.prod(shape[1:]), *shape[1:])
+    own = (*shape[:axis], size // others, *shape[axis + 1 :])
+    return Layout(L.codomain, own, on=layout.processes.split_along(axis))
 
 
 def _composed(
@@ -197,9 +208,7 @@ def _composed(
     image = L.forward(np.zeros(math.prod(layout.shape), layout.dtype))
     precision = np.finfo(layout.dtype).dtype
     dtype = np.result_type(precision, 1j) if image.dtype.kind == "c" else precision
-    shape = shape or L.dimsd if layout.is_serial else _local_shape(shape, image.size, layout)
-    codomain = Layout(L.codomain, shape, dtype)
-    inner = prepare(B, codomain)
+    inner = prepare(B, _codomain(L, shape, image.size, layout).astype(dtype))
     term = ComposedTerm(inner, L, layout, stated_norm=norm, norms=cache, noise_of_map=noise)
     if norm is not None:
         seen = cache.get("least norm", partial(term.estimated_norm, _CHECK_STEPS), field)

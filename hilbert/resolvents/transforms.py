@@ -247,7 +247,9 @@ def in_metric(term: Term, layout: Layout, factors: Array | None) -> Term:
         return term
     if isinstance(term, Prepared):
         return InMetric(term, layout, factors)
-    return ForwardAffine(_affine_pieces(term, layout), layout, None, Cache()).labelled(term.label)
+    is_watched = isinstance(term, ForwardAffine) and term.is_watched
+    pieces = _affine_pieces(term, layout)
+    return ForwardAffine(pieces, layout, None, Cache(), is_watched).labelled(term.label)
 
 
 def _affine_pieces(term: Term, layout: Layout) -> list[AffineTerm]:

@@ -1,4 +1,4 @@
-"""The adjoint of any scheme on subspaces, read off its `evaluate`.
+"""The adjoint of any scheme on subspaces, from its coefficients.
 
 A scheme is xₖ = Pₖ(Bz + Nx)ₖ and Tz − z = Dz + Cx, with N strictly lower triangular. So the adjoint
 runs backwards: yₖ = Pₖ(Cᵀv + Nᵀy)ₖ and (T − Id)*v = Dᵀv + Bᵀy.
@@ -6,7 +6,6 @@ runs backwards: yₖ = Pₖ(Cᵀv + Nᵀy)ₖ and (T − Id)*v = Dᵀv + Bᵀy.
 
 from __future__ import annotations
 
-import itertools
 from functools import partial
 
 import numpy as np
@@ -14,35 +13,18 @@ import numpy as np
 from ..arguments import Array, Map
 from ..numerics.vectors import add_scaled
 from .base import SchemeIteration
-
-# A scheme may call each resolvent this many times in one application.
-_MOST_CALLS = 4
+from .coefficients import coefficients_of
 
 
 def adjoint_of(T: SchemeIteration, step: float, noise: float) -> Map | None:
     """Return v ↦ (T − Id)*v for a linear T, or None if a random test refutes the form above."""
-    try:
-        apply = partial(_adjoint, T, step, *_coefficients(T, step))
-    except Exception:  # a user's scheme may not take the small vectors that probe it
+    if (found := coefficients_of(T, step)) is None:
         return None
+    apply = partial(_adjoint, T, step, found.terms, found.arguments, found.move)
     layout = T.governing
     u, v = layout.random(2)
     defect = layout.inner(T.evaluate(u, step).move, v) - layout.inner(u, apply(v))
     return apply if abs(defect) <= noise**0.5 * layout.norm(u) else None
-
-
-def _coefficients(T: SchemeIteration, step: float) -> tuple[list[int], Array, Array]:
-    """Return the term of each call, and the rows (B N) and (D C), by running T on unit vectors."""
-    m, count = T.governing.shape[0], itertools.count()
-    units, calls = np.eye(m + _MOST_CALLS * len(T.terms)), {}
-
-    def call(i: int, x: Array, step: float) -> Array:
-        calls[k := next(count)] = i, np.array(x)
-        return units[m + k].copy()
-
-    _, move = T.formula(units[:m].copy(), [partial(call, i) for i in range(len(T.terms))], step)
-    terms, arguments = zip(*(calls[k] for k in range(len(calls))), strict=True)
-    return list(terms), np.array(arguments), np.array(move)
 
 
 def _adjoint(

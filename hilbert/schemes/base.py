@@ -22,6 +22,7 @@ from ..spaces.blocks import NamedLayout
 from ..spaces.layout import Layout
 from ..spaces.points import as_point
 from ..spaces.product import ProductLayout
+from .coefficients import Coefficients, coefficients_of
 from .iteration import Evaluation, Formula, Iteration, mean
 
 
@@ -130,6 +131,10 @@ class SchemeIteration(Iteration):
     def shadow(self, points: list[Array]) -> Array:
         return self.scheme.shadow_of(points)
 
+    def coefficients(self) -> Coefficients | None:
+        """Return them for the step 1, if they can be read."""
+        return coefficients_of(self, 1.0)
+
     def linear_part(self) -> SchemeIteration:
         """Return the iteration with each affine set replaced by its parallel subspace."""
         terms = [Parallel(C) if C.is_flat and not C.is_linear else C for C in self.resolvents]
@@ -158,10 +163,17 @@ class _Watched(SchemeIteration):
     def evaluate(self, z: Array, step: float, record: bool = False) -> Evaluation:
         at = super().evaluate(z, step, record=True)
         if not self._J and any(pair is NO_PAIR for pair in self.pairs(at)):
-            self._J = self._calls
-            self.scheme = copy.copy(self.scheme)
-            self.scheme.operators = [self._operator(i) for i in range(len(self.terms))]
+            self._pass_calls_on()
         return at
+
+    def coefficients(self) -> Coefficients | None:
+        self._pass_calls_on()
+        return super().coefficients()
+
+    def _pass_calls_on(self) -> None:
+        self._J = self._calls
+        self.scheme = copy.copy(self.scheme)
+        self.scheme.operators = [self._operator(i) for i in range(len(self.terms))]
 
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         self._J = self._J and J
@@ -169,7 +181,10 @@ class _Watched(SchemeIteration):
 
     def _operator(self, i: int) -> Resolvent:
         term = Called(lambda x, step: self._J[i](x, step), self.layout, self.terms[i].is_set)
-        return as_operator(term, self.layout.space)
+        operator = as_operator(term, self.layout.space)
+        # A set's own `resolve` would drop the step, which its dual and forward steps depend on.
+        operator.resolve = lambda x, step=1.0: self._J[i](np.array(x), step)  # type: ignore[method-assign]
+        return operator
 
     def gap(self, at: Evaluation) -> float:
         pairs = self.pairs(at)

@@ -138,8 +138,8 @@ def find_zero(
         The start, which also gives the shape and precision of x. A dict holds several unknowns;
         see `on`.
     method : str or Scheme class
-        "auto" chooses a route, and the other names are those of `project`. `Forward` and `Composed`
-        terms need "auto" or "malitsky-tam", and "pocs" needs sets.
+        "auto" chooses a route, and the other names are those of `project`. Every scheme takes
+        `Forward` and `Composed` terms, but "pocs" needs sets.
     relaxation : float, optional
         λ in (0, 1). The default depends on the scheme.
     step : float, optional

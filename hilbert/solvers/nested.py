@@ -70,7 +70,9 @@ class Intersection(BuiltinSet):
         members = sum_of_sets(sets)
         strict = replace(Options.of(options), strict=True, batch=False)  # a point has no status
         prepare = partial(PreparedIntersection, members, strict)
-        definition = Definition(prepare, None, members.is_complex, True, members=members)
+        definition = Definition(
+            prepare, None, members.is_complex, True, members=members, takes_real_points=True
+        )
         recipe = partial(Intersection, members.operators, **options)
         super().__init__(recipe, members.space, definition, members.indexes)
         for hook in () if runs_own_code(self) else ("is_affine", "is_entrywise"):
@@ -280,6 +282,8 @@ def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
     if given.batch:
         raise TypeError("only project and Intersection take batch=True")
     prepare = partial(PreparedSum, members, given)
-    definition = Definition(prepare, None, members.is_complex, distributes=True)
+    definition = Definition(
+        prepare, None, members.is_complex, distributes=True, takes_real_points=True
+    )
     recipe = partial(resolvent_of_sum, members.operators, **options)
     return _Solved(recipe, members.space, definition, members.indexes)

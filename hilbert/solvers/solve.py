@@ -191,13 +191,16 @@ def _multiplier(term: SetValued, pair: Pair, x: Array, u: Array) -> Array | None
     """Return the v with u = L*v, if the user has stated the term through a map L."""
     if term.B is not term:
         return pair.dual
-    if (rows := definition_of(term.B.operator).rows) is None:
+    definition = definition_of(term.B.operator)
+    if (rows := definition.rows) is None:
         return None
     v = pair.multiplier
     if v is None and term.equations is not None:
         v = multipliers(term.equations.system, u)
     elif v is None and term.is_nested:
         v = multiplier_of(term, x, u)
+    if v is not None and definition.is_complex is True and v.dtype.kind != "c":
+        v = np.ascontiguousarray(v, float).view(complex)  # each row has become two real ones
     return v if v is None else Layout(rows, v.shape).solve_metric(v)
 
 

@@ -16,6 +16,7 @@ from ..numerics.matrices import diagonal
 from ..numerics.vectors import dot
 from ..objects import CACHE, INDEXES, RECIPE, Constructed, construct, insides_of, recipe_of
 from . import metric
+from .processes import SERIAL, Processes, Ranks, is_distributed_array, local
 
 # What a space has worked out, and not been given. Pickles of format 1 hold the last two.
 _NO_PARAMETERS = RECIPE, CACHE, INDEXES, "_cache", "_complex"
@@ -122,7 +123,8 @@ class Weighted(Constructed, Space):
     Parameters
     ----------
     w : array_like
-        Positive weights, such as those of a quadrature rule: one per entry, or one for all.
+        Positive weights, such as those of a quadrature rule: one per entry, or one for all. Under
+        MPI, a distributed array or this rank's part.
 
     Examples
     --------
@@ -134,26 +136,47 @@ class Weighted(Constructed, Space):
 
     def __init__(self, w: Any) -> None:
         attach(self, indexes(w=w))
-        w = as_array(w, "w")
-        if w.dtype.kind == "c" or not (w > 0).all():
-            raise ValueError(
-                "the weights w must be real and positive for a positive definite metric"
-            )
-        w = w.astype(float, copy=False)
-        construct(self, partial(Weighted, w), w)
+        if is_distributed_array(w):
+            self.base_comm = w.base_comm
+        weights = processes_with(self).collectively(partial(_checked_weights, local(w)))
+        construct(self, partial(Weighted, weights), weights)
 
     def inner(self, x: Array, y: Array) -> float:
-        return dot(np.asarray(x), self.apply_metric(np.asarray(y)))
+        own = dot(np.asarray(local(x)), self.apply_metric(np.asarray(local(y))))
+        return float(processes_with(self).total(own))
+
+    def norm(self, x: Array) -> float:
+        return scaled_norm(self, local(x), processes_with(self).total)
 
     def as_matrix(self) -> Any:
         w = insides_of(self)
-        return diagonal(w.flatten()) if w.ndim else None
+        return diagonal(w.flatten()) if w.ndim and processes_with(self) is SERIAL else None
 
     def apply_metric(self, x: Array) -> Array:
         return x * _weights_for(insides_of(self), x)
 
     def solve_metric(self, x: Array) -> Array:
         return x / _weights_for(insides_of(self), x)
+
+
+def _checked_weights(w: Any) -> Array:
+    w = as_array(w, "w")
+    if w.dtype.kind == "c" or not (w > 0).all():
+        raise ValueError("the weights w must be real and positive for a positive definite metric")
+    return w.astype(float, copy=False)
+
+
+def processes_with(space: Space) -> Processes:
+    """Return the processes of a space that has taken a communicator from its data."""
+    comm = vars(space).get("base_comm")
+    return SERIAL if comm is None else Ranks(comm)
+
+
+def on_ranks(space: Weighted, comm: Any) -> Weighted:
+    """Return the space that has the weights of a serial one as this rank's part."""
+    moved = Weighted(insides_of(space))
+    moved.base_comm = comm
+    return moved
 
 
 def _weights_for(w: Array, x: Array) -> Array:

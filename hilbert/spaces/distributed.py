@@ -2,98 +2,17 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..arguments import Array, optional
 from ..numerics.foreign import Products
-from ..numerics.vectors import dot, double
+from ..numerics.vectors import by_parts, dot, double
 from ..objects import Constructed, construct, insides_of
-from .base import Euclidean, Space, scaled_norm
-
-T = TypeVar("T")
-
-
-class Processes:
-    """The processes that share a vector; here, just one. Every one gets the same answers."""
-
-    rank = 0
-
-    def total(self, local: Any) -> Any:
-        """Return the sum of a number or array over all processes."""
-        return local
-
-    def gather(self, local: T) -> list[T]:
-        """Return each process's object."""
-        return [local]
-
-    def collectively(self, action: Callable[[], T]) -> T:
-        """Run a local action; if it raises on one process, raise on all."""
-        return action()
-
-    def alike(self, part: Array) -> Array:
-        """Return this process's part in the dtype that holds those of all."""
-        return part
-
-
-SERIAL = Processes()
-
-
-class Ranks(Processes):
-    """The ranks of a communicator."""
-
-    def __init__(self, comm: Any) -> None:
-        self.comm = optional("mpi4py.MPI", "mpi").COMM_WORLD if comm is None else comm
-        self.rank = int(self.comm.Get_rank())
-
-    def total(self, local: Any) -> Any:
-        mine = np.array(local, dtype=float)
-        total = np.empty_like(mine)
-        self.comm.Allreduce(mine, total)
-        return total[()]
-
-    def gather(self, local: T) -> list[T]:
-        return self.comm.allgather(local)
-
-    def collectively(self, action: Callable[[], T]) -> T:
-        try:
-            value = action()
-        except Exception as error:
-            # Other ranks raise the nearest class that they are sure to have.
-            kinds = (kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
-            kind = next(kind for kind in kinds if not issubclass(kind, UnicodeError))
-            self.total(1)
-            self.comm.allgather((kind, f"{type(error).__name__}: {error}"))
-            raise
-        if self.total(0):
-            rank, (kind, cause) = next(
-                item for item in enumerate(self.comm.allgather(None)) if item[1]
-            )
-            raise kind(f"rank {rank} failed with {cause}")
-        return value
-
-    def alike(self, part: Array) -> Array:
-        kinds = [dtype for dtype, size in self.gather((part.dtype, part.size)) if size]
-        dtype = np.result_type(*kinds or [np.dtype(float)])
-        return part.astype(dtype, copy=False) if part.size else np.empty(part.shape, dtype)
-
-    def join(self, local: Array) -> Any:
-        """Wrap each rank's part, without a copy, in an array that is split on its first axis."""
-        shapes = self.gather(local.shape)
-        rest = {shape[1:] for shape in shapes if math.prod(shape)} or {shapes[0][1:]}
-        if len(rest) > 1:
-            raise ValueError(
-                f"the parts must agree beyond their first axis, but have shapes {shapes}"
-            )
-        shapes = [(shape[0] * bool(math.prod(shape)), *min(rest)) for shape in shapes]
-        local = local.reshape(shapes[self.rank])
-        whole = (sum(shape[0] for shape in shapes), *local.shape[1:])
-        array = optional("pylops_mpi", "mpi").DistributedArray
-        return array(whole, base_comm=self.comm, local_array=local, local_shapes=shapes)
+from .base import Euclidean, Space, Weighted, on_ranks, scaled_norm
+from .processes import SERIAL, Processes, Ranks, communicator_of, is_distributed_array, local
 
 
 class Distributed(Constructed, Euclidean):
@@ -125,24 +44,44 @@ class Distributed(Constructed, Euclidean):
 
 
 class DistributedProducts(Products):
-    """Products with a pylops-mpi operator, on local parts."""
+    """Products with a pylops-mpi operator, on local parts. Those of a stack lie end to end."""
+
+    def __init__(self, operator: Any, name: str) -> None:
+        super().__init__(operator, name)
+        self._ranks = Ranks(communicator_of(operator))
+        dtypes = self._ranks.gather(self.dtype)
+        self.dtype = np.result_type(*dtypes)
+        self._is_mixed = len({dtype.kind for dtype in dtypes}) > 1
+        self._ends: list[int] = []  # of the parts of a stack, which a product shows
+
+    def stacked_parts(self) -> int:
+        """Return the number of arrays in the last image, or 0 if it was a plain one."""
+        return len(self._ends)
+
+    def _apply(self, method: str, size: int, x: Array) -> Array:
+        if self._is_mixed:  # a rank with a real block needs two products, and all must keep step
+            return by_parts(partial(self._call, method, size), x.astype(complex))
+        return super()._apply(method, size, x)
 
     def _call(self, method: str, size: int, scratch: Array) -> Array:
-        output = getattr(self.operator, method)(Ranks(communicator_of(self.operator)).join(scratch))
-        if not _is_array(output) or output.partition.name != "SCATTER":
-            raise TypeError(
-                f"{method} of {self.name} must return a scattered DistributedArray; a broadcast or "
-                "stacked one is not supported, so pass each block as its own operator"
+        if method == "rmatvec" and self._ends:
+            parts = list(map(self._ranks.join, np.split(scratch, self._ends[:-1])))
+            argument = optional("pylops_mpi", "mpi").StackedDistributedArray(
+                parts, self._ranks.comm
             )
-        return double(np.array(output.local_array)).ravel()
-
-
-def communicator_of(item: Any) -> Any:
-    """Return the ranks of an array or operator. pylops-mpi's algebra forgets those of its parts."""
-    held = [*getattr(item, "args", ()), getattr(item, "A", None)]
-    parts = [part for part in held if hasattr(part, "base_comm") and hasattr(part, "matvec")]
-    is_algebra = type(item).__module__ == "pylops_mpi.LinearOperator"
-    return communicator_of(parts[0]) if is_algebra and parts else item.base_comm
+        else:
+            argument = self._ranks.join(scratch)
+        output = getattr(self.operator, method)(argument)
+        is_stack = method == "matvec" and hasattr(output, "distarrays")
+        arrays = output.distarrays if is_stack else [output]
+        if not all(is_distributed_array(a) and a.partition.name == "SCATTER" for a in arrays):
+            raise TypeError(
+                f"{method} of {self.name} must return a scattered DistributedArray, or for matvec "
+                "a stack of them; a broadcast one is not supported"
+            )
+        if is_stack:
+            self._ends = np.cumsum([a.local_array.size for a in arrays]).tolist()
+        return double(np.concatenate([a.local_array.ravel() for a in arrays]))
 
 
 def processes_of(*items: Any) -> Processes:
@@ -157,34 +96,32 @@ def processes_of(*items: Any) -> Processes:
 
 def space_for(x: Any, name: str, space: Space, movable: bool) -> Space:
     """Return the space of a point for operators in `space`; `movable` ones follow it onto ranks."""
-    if not _is_array(x):
+    if not is_distributed_array(x):
         return space
     if x.partition.name != "SCATTER" or x.mask is not None or x.engine != "numpy":
         raise ValueError(
             "a DistributedArray must be a NumPy array with Partition.SCATTER and no mask; "
             "for a vector that every rank holds whole, pass its local_array"
         )
-    if isinstance(space, Distributed) and insides_of(space).comm == x.base_comm:
+    if getattr(processes_of(space), "comm", None) == x.base_comm:
         return space
     if not movable:
         raise TypeError(f"{name} is distributed; give the operators space=hb.mpi.Distributed()")
-    if type(space) is not Euclidean:
+    if (moved := onto_ranks(space, x.base_comm)) is None:
         raise ValueError(f"{name} is in {Distributed(x.base_comm)!r}, not in {space!r}")
-    return Distributed(x.base_comm)
+    return moved
+
+
+def onto_ranks(space: Space, comm: Any) -> Space | None:
+    """Return the space whose part on each rank is this serial one, if its metric is diagonal."""
+    if type(space) is Weighted and processes_of(space) is SERIAL:
+        return on_ranks(space, comm)
+    return Distributed(comm) if type(space) is Euclidean else None
 
 
 def exported(x: Array, like: Any) -> Any:
     """Return x stored as the user's vector `like` is."""
-    if not _is_array(like):
+    if not is_distributed_array(like):
         return x.reshape(np.shape(like))
     parts = {"axis": like.axis, "local_array": x, "local_shapes": like.local_shapes}
     return type(like)(like.global_shape, base_comm=like.base_comm, **parts)
-
-
-def _is_array(value: object) -> bool:
-    return hasattr(value, "local_array") and hasattr(value, "base_comm")
-
-
-def local(x: Any) -> Any:
-    """Return this rank's part of a distributed array, and anything else as it is."""
-    return x.local_array if _is_array(x) else x

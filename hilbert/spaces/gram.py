@@ -22,9 +22,13 @@ from ..numerics.foreign import Products, is_operator, noise_of, stored_matrix
 from ..numerics.vectors import by_parts, dot, double, epsilon, gaussian, seeded
 from ..objects import Constructed, construct, insides_of
 from . import metric
-from .base import Space
+from .base import Space, processes_with, scaled_norm
+from .distributed import Distributed, DistributedProducts
+from .layout import Layout, approximate_inverse_on, is_serial
+from .processes import communicator_of, local
 
 _NOT_DEFINITE = "M must be symmetric positive definite, but is {}"
+_INEXACT = "solver does not return M⁻¹b; it must solve to rounding accuracy"
 # Enough Lanczos steps to see a negative eigenvalue that is not tiny.
 _LANCZOS_STEPS = 60
 # M is close to its diagonal if this many steps show a condition number of diag(M)⁻¹M below this.
@@ -45,7 +49,7 @@ class Gram(Constructed, Space):
     Parameters
     ----------
     M : array_like, sparse matrix or operator
-        Symmetric (Hermitian) positive definite.
+        Symmetric (Hermitian) positive definite. A pylops-mpi operator is checked on first use.
     solver : callable or operator, optional
         b ↦ M⁻¹b on flat vectors, accurate to rounding.
     preconditioner : callable or operator, optional
@@ -70,17 +74,24 @@ class Gram(Constructed, Space):
             raise TypeError(f"solver must be a callable b ↦ M⁻¹b, not {type(solver).__name__}")
         rows, columns = indexes.rows_and_columns(M, "M")
         indexes.attach(self, rows + columns)
-        if not is_operator(M) or stored_matrix(M) is not None:
+        if not is_serial(M):
+            self.base_comm = communicator_of(M)
+        elif not is_operator(M) or stored_matrix(M) is not None:
             M = matrices.as_matrix(stored_matrix(M) if is_operator(M) else M, "M")
         try:
             recipe = partial(Gram, M, solver=solver, **given(preconditioner=preconditioner))
-            construct(self, recipe, _Metric(M, solver, preconditioner))
+            kind = _Metric if is_serial(M) else _DistributedMetric
+            construct(self, recipe, kind(M, solver, preconditioner))
         except (np.linalg.LinAlgError, NotConverged) as error:
             cause = "indefinite, singular or too ill-conditioned to solve with"
             raise ValueError(_NOT_DEFINITE.format(cause)) from error
 
     def inner(self, x: Array, y: Array) -> float:
-        return dot(np.asarray(x), self.apply_metric(np.asarray(y)))
+        own = dot(np.asarray(local(x)), self.apply_metric(np.asarray(local(y))))
+        return float(processes_with(self).total(own))
+
+    def norm(self, x: Array) -> float:
+        return scaled_norm(self, local(x), processes_with(self).total)
 
     def as_matrix(self) -> Any:
         matrix = insides_of(self).matrix
@@ -135,7 +146,7 @@ class _Metric:
         residual = self.apply(self.solve(image)) - image
         self.solve(v)  # fails if M is singular
         if solver is not None and not dot(residual, residual) ** 0.5 <= slack / 10:
-            raise ValueError("solver does not return M⁻¹b; it must solve to rounding accuracy")
+            raise ValueError(_INEXACT)
 
     def _defer_factor(self, M: matrices.Matrix) -> bool:
         """Set `solve`, if M is definite without a factor to show it. A solve may never come."""
@@ -174,6 +185,54 @@ class _Metric:
             return as_array(solve(b.copy()), "the result of solver").reshape(b.shape)
 
         return call if self.dtype.kind == "c" else partial(by_parts, call)
+
+
+class _DistributedMetric:
+    """Do `_Metric` on local parts. Only the first vector shows how long they are."""
+
+    matrix = None
+
+    def __init__(self, M: Any, solver: Any, preconditioner: Any) -> None:
+        if M.shape[0] != M.shape[1]:
+            raise ValueError(f"M must be square, not {M.shape[0]}×{M.shape[1]}")
+        products = DistributedProducts(M, "M")
+        self.dtype = products.dtype
+        self.apply = products.forward
+        self.inverse: metric.Inverse | None = None
+        self.solve: Map
+        self._space = Distributed(communicator_of(M))
+        self._given = solver, preconditioner
+        self._is_ready = False
+
+    def flattened(self, x: Array) -> Array:
+        if not self._is_ready:
+            self._set_up(Layout(self._space, (x.size,), np.result_type(self.dtype, float)))
+            self._is_ready = True
+        return x.ravel()
+
+    def _set_up(self, layout: Layout) -> None:
+        solver, preconditioner = self._given
+        u, v = layout.random(2)
+        image = self.apply(u)
+        slack = epsilon(self.dtype) ** 0.5 * layout.norm(image)
+        if abs(layout.inner(image, v) - layout.inner(u, self.apply(v))) > slack:
+            raise ValueError(_NOT_DEFINITE.format("not symmetric"))
+        if ritz_range(self.apply, u, _LANCZOS_STEPS, layout.inner)[0] <= 0:
+            raise ValueError(_NOT_DEFINITE.format("indefinite or singular"))
+        if preconditioner is not None:
+            apply = approximate_inverse_on(layout, preconditioner, self.dtype)
+            self.inverse = metric.Inverse(apply, is_given=True)
+        self.solve = Krylov(
+            self.apply,
+            hermitian=True,
+            noise=epsilon(self.dtype),
+            precondition=self.inverse and self.inverse.apply,
+            space=self._space,
+        )
+        if solver is not None:
+            self.solve = approximate_inverse_on(layout, solver, self.dtype)
+            if not layout.norm(self.apply(self.solve(image)) - image) <= slack / 10:
+                raise ValueError(_INEXACT)
 
 
 def _is_like_a_mass_matrix(M: matrices.Matrix) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, Map, as_array, fitted
+from ..linsolve.approximate import ApproximateInverse, LocalMap
 from ..numerics import matrices
 from ..numerics.matrices import Matrix
 from ..numerics.vectors import as_real, gaussian, seeded
@@ -17,7 +18,8 @@ from ..objects import cache_of, owner, still_holds
 from ..progress import EPS
 from . import metric
 from .base import EUCLIDEAN, Euclidean, Space, scaled_norm
-from .distributed import SERIAL, Distributed, Processes, exported, local, processes_of
+from .distributed import Distributed, DistributedProducts, exported, onto_ranks, processes_of
+from .processes import SERIAL, Processes, local
 
 
 class Layout:
@@ -230,8 +232,28 @@ def is_euclidean(space: Space) -> bool:
 
 
 def admits(space: Space, other: Space) -> bool:
-    """Tell whether an operator in `other` can act in `space`: a Euclidean one can on ranks too."""
-    return other == space or (other == EUCLIDEAN and owner(space, "inner") is Distributed)
+    """Tell whether an operator in `other` can act in `space`, which may be `other` on ranks."""
+    if other == space or (other == EUCLIDEAN and owner(space, "inner") is Distributed):
+        return True
+    comm = getattr(space, "base_comm", None)
+    return comm is not None and onto_ranks(other, comm) == space
+
+
+def approximate_inverse_on(layout: Layout, given: Any, dtype: Any, definite: bool = True) -> Map:
+    """Return a user's preconditioner, checked. Under MPI, a callable gets this rank's part."""
+    size = math.prod(layout.shape)
+    if layout.is_serial:
+        return ApproximateInverse(given, size, dtype, definite)
+    if not is_serial(given):
+        given = DistributedProducts(given, "preconditioner").forward
+    own = layout.collectively(lambda: LocalMap(given, size))
+    return ApproximateInverse(
+        lambda r: layout.collectively(lambda: own(r)),
+        size,
+        dtype,
+        definite,
+        layout.coordinates.inner,
+    )
 
 
 def as_parameter(value: Any, name: str, **options: Any) -> Array:

@@ -10,7 +10,7 @@ from ..arguments import Array, as_array, has_names
 from ..numerics.vectors import all_finite
 from .base import EUCLIDEAN, Space
 from .blocks import NamedLayout, in_precision
-from .distributed import space_for
+from .distributed import processes_of, space_for
 from .layout import Layout, as_parameter, is_serial
 from .names import Named, acted_on, as_name, listing
 
@@ -42,7 +42,8 @@ def as_point(
         raise TypeError(f"{name} must be a dict with an array for {names}, which operators name")
     space = space_for(x, name, space, movable)
     point = np.atleast_1d(as_parameter(x, name))
-    layout = Layout(space, point.shape, point.dtype)
+    axis = 0 if is_serial(x) else x.axis
+    layout = Layout(space, point.shape, point.dtype, processes_of(space).split_along(axis))
     if layout.size == 0:
         raise ValueError(f"{name} is empty")
     if layout.has_complex_metric() or layout.total(bool(is_complex)):

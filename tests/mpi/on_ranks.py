@@ -137,8 +137,10 @@ def check_refusals():
         hb.project(X0, [hb.Kernel(A)])
     with pytest.raises(TypeError, match="x0 is distributed"):
         hb.Ryu([hb.Ball(), hb.Box()]).lift(spread(X0))
-    with pytest.raises(ValueError, match="Weighted"):
-        hb.project(spread(X0), [hb.Box(0, 1, space=hb.Weighted(2))])
+    with pytest.raises(ValueError, match="Gram"):
+        hb.project(spread(X0), [hb.Box(0, 1, space=hb.Gram(np.eye(X0.size)))])
+    with pytest.raises(TypeError, match="the one that is split"):
+        hb.find_zero([hb.L1(), hb.L21()], spread(X0))
     if RANKS > 1:
         with pytest.raises(ValueError, match="distribute them as"):
             hb.project(pylops_mpi.DistributedArray.to_dist(X0), [hb.Kernel(A)])
@@ -149,13 +151,11 @@ def check_subclasses_are_right_or_refused():
         return type("Logged", (parent,), {"project": lambda self, x: parent.project(self, x)})
 
     space, whole = hb.mpi.Distributed(), hb.Box(-9, 9)
-    box = logged(hb.Box)(0, 1)
-    box.is_entrywise = True
-    agree(hb.project(spread(X0), [box, whole]).x, X0.clip(0, 1))
+    agree(hb.project(spread(X0), [logged(hb.Box)(0, 1), whole]).x, X0.clip(0, 1))
     ball = logged(hb.Ball)(space=space)
     agree(hb.project(spread(X0), [ball, whole]).x, X0 / np.linalg.norm(X0))
     for serial in [
-        logged(hb.Box)(0, 1),
+        type("Centred", (hb.Box,), {"project": lambda self, x: x - x.mean()})(),
         logged(hb.Ball)(),
         logged(hb.Simplex)(),
         logged(hb.Simplex)(space=space),
@@ -246,6 +246,102 @@ def check_a_fault_in_one_ranks_part():
     ]:
         with pytest.raises(ValueError, match=words):
             solve()
+
+
+def on_ranks(blocks):
+    return pylops_mpi.MPIBlockDiag([pylops.MatrixMult(blocks[RANK], dtype=blocks[RANK].dtype)])
+
+
+def check_weights():
+    weights = 1 + W**2
+
+    def sets(space, matrix):
+        return [
+            hb.Kernel(matrix, space=space),
+            hb.Box(-0.4, 0.4, space=space),
+            hb.Ball(0, 1.5, space=space),
+        ]
+
+    exact = hb.project(X0, sets(hb.Weighted(weights), DENSE), rtol=1e-11).x
+    for given in spread(weights), weights[MINE]:
+        for method in "auto", "ryu":
+            agree(
+                hb.project(spread(X0), sets(hb.Weighted(given), A), method=method, rtol=1e-10).x,
+                exact,
+            )
+    assert np.isclose(hb.Weighted(spread(weights)).norm(spread(X0)) ** 2, weights @ X0**2)
+    with pytest.raises(ValueError, match="positive"):
+        hb.Weighted(spread(np.r_[-1, weights[1:]]))
+
+
+def check_quadratic_terms_and_metrics():
+    blocks = [B.T @ B + np.eye(B.shape[1]) for B in BLOCKS]
+    P, whole, diagonal = on_ranks(blocks), scipy.linalg.block_diag(*blocks), blocks[RANK].diagonal()
+    jacobi = on_ranks([np.diag(1 / B.diagonal()) for B in blocks])
+    box, b = hb.Box(-0.3, 0.3), hb.mpi.from_local_parts(BLOCKS[RANK] @ V[MINE])
+    exact = hb.find_zero(
+        [hb.Quadratic(whole, W), hb.LeastSquares(DENSE, DENSE @ V), box], 0 * X0, rtol=1e-11
+    ).x
+    for B in None, jacobi, lambda r: r / diagonal:
+        terms = [hb.Quadratic(P, spread(W), preconditioner=B), hb.LeastSquares(A, b), box]
+        for method in "auto", "campoy":
+            agree(hb.find_zero(terms, spread(0 * X0), method=method, rtol=1e-10).x, exact)
+
+    def sets(space, matrix):
+        return [hb.Kernel(matrix, space=space), hb.Box(-0.4, 0.4, space=space)]
+
+    for count in 1, 2:
+        exact = hb.project(X0, sets(hb.Gram(whole), DENSE)[:count], rtol=1e-11).x
+        space = hb.Gram(P, preconditioner=jacobi if count == 1 else None)
+        agree(hb.project(spread(X0), sets(space, A)[:count], rtol=1e-10).x, exact)
+    for make in hb.Quadratic, lambda M: hb.Ball(space=hb.Gram(M)):
+        with pytest.raises(ValueError, match="positive"):
+            hb.find_zero([make(on_ranks([B - 2 * np.eye(len(B)) for B in blocks]))], spread(X0))
+
+
+def check_vectors_along_an_axis():
+    class Discs(hb.Projector):
+        group_axis = 1
+
+        def project(self, p):
+            return p / np.maximum(np.linalg.norm(p, axis=1, keepdims=True), 1)
+
+    Y = np.column_stack([X0, V, W])
+
+    def terms(place):
+        return [
+            hb.SquaredDistance(place(Y)),
+            hb.L21(0.3, axis=1),
+            hb.Ball(0.2, place(1 + V**2), axis=1),
+            Discs(),
+        ]
+
+    exact = hb.find_zero(terms(np.array), 0 * Y, rtol=1e-11).x
+    agree(hb.find_zero(terms(spread), spread(0 * Y), rtol=1e-10).x, exact)
+
+
+def check_total_variation_by_every_scheme():
+    Y, to_dist = RNG.standard_normal((6, 4)), pylops_mpi.DistributedArray.to_dist
+    serial = hb.Composed(hb.L21(0.3), pylops.Gradient(Y.shape, kind="forward"))
+    exact = hb.find_zero([hb.SquaredDistance(Y), serial], Y, rtol=1e-10).x
+    variation = hb.Composed(hb.L21(0.3), pylops_mpi.MPIGradient(Y.shape, kind="forward"))
+    for method in "auto", "ryu", "malitsky-tam":
+        x = hb.find_zero(
+            [hb.SquaredDistance(to_dist(Y)), variation], to_dist(Y), method=method, rtol=1e-5
+        ).x
+        assert np.abs(x.asarray() - exact).max() <= 1e-4
+
+
+def check_an_operator_that_is_complex_on_one_rank():
+    blocks = [BLOCKS[0] + 1j * BLOCKS[0][::-1] ** 2, *BLOCKS[1:]]
+    whole, x0 = scipy.linalg.block_diag(*blocks), X0 + 1j * V
+    agree(hb.project(spread(x0), [hb.Kernel(on_ranks(blocks))]).x, hb.Kernel(whole).project(x0))
+
+    def terms(matrix):
+        return [hb.LeastSquares(matrix, 1.0), hb.SquaredDistance(0.0), hb.Box(0)]
+
+    exact = hb.find_zero(terms(whole), 0 * X0, rtol=1e-11).x
+    agree(hb.find_zero(terms(on_ranks(blocks)), spread(0 * X0), rtol=1e-10).x, exact)
 
 
 def check_only_rank_zero_shows_progress():

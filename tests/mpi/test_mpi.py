@@ -43,6 +43,20 @@ def test_its_check_fails_without_a_constraint(entry, tmp_path):
         mpiexec(1, tmp_path / "broken.py")
 
 
+def test_tomography(tmp_path):
+    picture = tmp_path / "a.png"
+    output = mpiexec(2, ROOT / "examples" / "tomography.py", "-n", 8, "--output", picture)
+    assert output.count("converged") == 4
+    assert picture.exists()
+
+
+def test_its_check_fails_without_the_bound(tmp_path):
+    source = (ROOT / "examples" / "tomography.py").read_text(encoding="utf-8")
+    (tmp_path / "broken.py").write_text(source.replace("Box(0)", "Box()"), encoding="utf-8")
+    with pytest.raises(AssertionError, match="differs from that of the serial loop"):
+        mpiexec(1, tmp_path / "broken.py", "-n", 8, "--output", tmp_path / "a.png")
+
+
 def test_the_manual(tmp_path):
     (tmp_path / "page.py").write_text(snippets(ROOT / "docs" / "mpi.md"), encoding="utf-8")
     assert mpiexec(2, tmp_path / "page.py").count("converged") == 1

@@ -10,9 +10,12 @@ from scipy.optimize import lsq_linear
 
 import hilbert as hb
 from hilbert.problems.problem import Sum
-from hilbert.schemes.primal_dual import PrimalDual
+from hilbert.solvers.options import Options
+from hilbert.solvers.routes.schemes import iteration_for
 
 from ..helpers import (
+    GRAPHS,
+    SPLITTINGS,
     Counted,
     assert_close,
     both_speeds,
@@ -21,6 +24,19 @@ from ..helpers import (
     normal,
     positive_definite,
 )
+
+
+class Consensus(hb.Scheme):
+    """Douglas–Rachford in the product space, with one component for each operator."""
+
+    name, relaxation = "consensus", 0.5
+
+    def evaluate(self, z, J, step):
+        x = np.array([resolve(part.copy(), step) for resolve, part in zip(J, z, strict=True)])
+        return list(x), 2 * ((2 * x - z).mean(axis=0) - x)
+
+    def lift_weights(self):
+        return np.ones(len(self.operators))
 
 
 @both_speeds
@@ -96,10 +112,11 @@ def test_a_real_point_with_a_complex_image(dtype, rng):
     )
 
 
+@pytest.mark.parametrize("method", [*SPLITTINGS, *GRAPHS, Consensus])
 @pytest.mark.parametrize("n", [2, 3, 5])
-def test_the_admissible_range_is_nonexpansive(n, rng):
+def test_the_admissible_range_is_nonexpansive(n, method, rng):
     """At the edge λ = 1 − step·L/2, with skew resolvents, composed terms and tight constants."""
-    for step in np.linspace(0.1, 1.9, 10):
+    for share in np.linspace(0.1, 1.9, 4):
         skews = [
             hb.MonotoneLinear(10 ** rng.uniform(-1, 1) * (S - S.T))
             for S in normal(rng, (n + 1, 4, 4))
@@ -108,9 +125,10 @@ def test_the_admissible_range_is_nonexpansive(n, rng):
         L = normal(rng, (4, 4))
         terms = [*skews[:n], *[gradient] * (n - 1), hb.Composed(skews[n], L, np.linalg.norm(L, 2))]
         problem = Sum(terms, "terms").problem(np.zeros(4))
-        T = PrimalDual(problem.resolvents, problem.forward, problem.composed, problem.layout)
-        moves = np.column_stack([T.evaluate(e, step).move for e in np.eye(4 * n)])
-        assert np.linalg.norm(np.eye(4 * n) + T.relaxation(step)[1] * moves, 2) <= 1 + 1e-12
+        T, _ = iteration_for(problem, Options(method))
+        step, units = share * T.largest_step, np.eye(T.governing.size)
+        moves = [T.evaluate(e.reshape(T.governing.shape), step).move.ravel() for e in units]
+        assert np.linalg.norm(units + T.relaxation(step)[1] * np.array(moves), 2) <= 1 + 1e-12
 
 
 def test_the_norm_estimate_is_safe_and_tight(rng):
@@ -132,7 +150,7 @@ def test_bad_arguments():
     for options, words in [
         ({"step": 0.5}, "below 2/L"),
         ({"step": 0.25, "relaxation": 0.6}, "relaxation must be below"),
-        ({"method": "campoy"}, "malitsky-tam"),
+        ({"method": "pocs"}, "only sets"),
     ]:
         with pytest.raises(ValueError, match=words):
             hb.find_zero(terms, [1.0], **options)

@@ -69,14 +69,16 @@ class Splitting:
         test = OptimalityTest(lowering, self._tolerance, freedom, not T.is_scheme)
         self.source = Source(posed, T.name, None if posed.is_flat else test, T.is_scheme)
 
-    def run(self) -> OuterRun:
-        """Return the iterates."""
+    def run(self, x: Array | None = None) -> OuterRun:
+        """Return the iterates, from x if another route has got that far."""
         T = self.T
         options = self.options
         posed = self._posed
         only_sets = all(term.is_set for term in posed.terms)
         is_tuned = self._fixed is None and not (only_sets or self._is_plain)
         z, step = self._first(float(self._fixed or (self._natural if is_tuned else self._unit)))
+        if x is not None:
+            z = T.lift(x.astype(posed.layout.dtype))
         if options.relaxation and options.relaxation >= (limit := T.relaxation(step)[1]):
             raise ValueError(
                 f"relaxation must be below 1 − step·L/2 = {limit:g} with these forward terms"
@@ -118,6 +120,8 @@ class Splitting:
             return Plain()
         if self._posed.is_flat and not T.is_sweep:
             return InTurn(Halpern(), Halpern())  # Anderson needs as many products, and more memory
+        if isinstance(T, DavisYin) and all(term.has_pieces for term in self._posed.forward):
+            return InTurn(Momentum(), Anderson(T.governing))  # it is best on quadratic functions
         # On hard linear programs, Anderson's method alone can stagnate for thousands of iterations.
         second = Momentum() if isinstance(T, DavisYin) else Halpern()
         method = InTurn(Anderson(T.governing), second)

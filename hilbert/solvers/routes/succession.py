@@ -6,6 +6,7 @@ import contextlib
 import itertools
 from collections.abc import Iterator
 
+from ...arguments import Array
 from ...errors import NotConverged
 from ...linsolve.system import LinearSystem
 from ...result import Status
@@ -44,10 +45,19 @@ def iterations_before_factor(system: LinearSystem, options: Options) -> int:
     return limit if options.is_free and limit >= _SHORTEST_TRIAL else 0
 
 
-def as_trial(run: OuterRun, limit: int) -> OuterRun:
-    """End a run with no status at the limit, or where it fails."""
-    with contextlib.suppress(NotConverged):
-        for state in itertools.islice(run, limit):
-            if state.status is Status.STALLED:
-                return
-            yield state
+class Trial:
+    """Runs that end with no status at a limit, or where they fail."""
+
+    def __init__(self) -> None:
+        self.x: Array | None = None  # where the last one reached its limit
+
+    def of(self, run: OuterRun, limit: int) -> OuterRun:
+        """Pass a run through."""
+        with contextlib.suppress(NotConverged):
+            for k, state in enumerate(run):
+                if state.status is Status.STALLED:
+                    return
+                if k == limit and state.status is None:
+                    self.x = state.vectors()[1]
+                    return
+                yield state

@@ -14,10 +14,12 @@ from ...driver import Driver
 from ...errors import failure
 from ...numerics.cache import Cache
 from ...problems.blocks import disjoint_groups, joined, separated, with_forward_products
+from ...problems.entrywise import with_joint_resolvent
 from ...problems.equilibrate import equilibrated
 from ...problems.nearest import with_distance_shared
 from ...problems.pieces import in_pieces, opened, with_forward_steps
 from ...problems.polyhedron import merged
+from ...problems.preimages import with_affine_preimages
 from ...problems.problem import Problem, Solution
 from ...problems.stack import stacked, stacked_if_factored
 from ...problems.standard.lowering import Lowering, stored_form
@@ -30,16 +32,19 @@ from ...schemes.pocs import POCS
 from ..diagnosis import feasibility, unbounded
 from ..iterate import Iterate, OuterRun, Source
 from ..newton.turns import in_turns_with_newton
-from ..options import Options
+from ..options import MAX_ITERATIONS, Options
 from ..restart import resumed
 from .affine import affine_route, affine_solution
 from .preconditioned import approximate_inverse, preconditioned
+from .products import by_products, gains_from_products, without_compositions
 from .schemes import iteration_for
 from .splitting import Splitting
-from .succession import as_trial, in_succession, iterations_before_factor
+from .succession import Trial, in_succession, iterations_before_factor
 
 # From this many half-spaces, one product with their rows is faster than a resolvent for each.
 _MANY_HALF_SPACES = 5
+# Inner solves need fewer iterations than products do, so they get the second half of the limit.
+_LONGEST_TRIAL = MAX_ITERATIONS // 2
 # A run that ends so still has a point and duals.
 WITH_DUALS = Status.CONVERGED, Status.STOPPED, Status.MAX_ITERATIONS, Status.STALLED
 
@@ -117,10 +122,11 @@ def _graph(problem: Problem, options: Options) -> Splitting | None:
     return Splitting(ADMM(form), None, form.problem, Lowering.of_form(form), options)
 
 
-def _split(problem: Problem, options: Options) -> Splitting:
+def _split(problem: Problem, options: Options, without_solves: bool = False) -> Splitting:
     posed = origin = _with_cheap_resolvents(problem, options)
     if options.is_auto:
-        posed = with_forward_products(joined(posed))
+        posed = with_forward_products(joined(with_joint_resolvent(posed)))
+        posed = by_products(posed) if without_solves else without_compositions(posed, [])
     if not posed.is_flat:  # on affine sets the schemes tend to the nearest point by themselves
         posed = with_distance_shared(posed)
     if options.is_auto:
@@ -150,6 +156,7 @@ class Row(NamedTuple):
     applies: Condition
     route: Route
     in_double: bool = False  # whether it computes in double precision, whatever the data are in
+    is_trial: bool = False  # whether the next route takes over if it is too slow
 
 
 # The first route that applies and does not decline is taken. If its run ends with no status, or
@@ -164,6 +171,7 @@ ROUTES = [
     Row(_is_one_set, _projection),
     Row(lambda p, o: p.weight and not p.is_flat and o.factory is POCS, _refuse_pocs),
     Row(lambda p, o: o.is_auto and o.workers == 1 and _gains_from_graph(p), _graph, in_double=True),
+    Row(gains_from_products, partial(_split, without_solves=True), is_trial=True),
     Row(lambda p, o: True, _split),
 ]
 
@@ -177,7 +185,8 @@ def start(problem: Problem, options: Options, watch: bool = True) -> OuterRun:
 def _runs(problem: Problem, options: Options, watch: bool) -> Iterator[OuterRun]:
     """Yield the run of each route that takes the problem. Each is set up only when it is needed."""
     given = _for_routes(problem, options)
-    for applies, route, in_double in ROUTES:
+    trial = Trial()
+    for applies, route, in_double, is_trial in ROUTES:
         if not applies(*given):
             continue
         posed = given
@@ -192,13 +201,14 @@ def _runs(problem: Problem, options: Options, watch: bool) -> Iterator[OuterRun]
         if isinstance(T := found.T, ADMM) and (
             limit := iterations_before_factor(T.form.system, options)
         ):
-            yield as_trial(_watched(_split(*given), watch), limit)
-        yield _watched(found, watch)
+            yield trial.of(_watched(_split(*given), watch), limit)
+        run = _watched(found, watch, trial.x)
+        yield trial.of(run, _LONGEST_TRIAL) if is_trial else run
 
 
-def _watched(splitting: Splitting, watch: bool) -> OuterRun:
+def _watched(splitting: Splitting, watch: bool, x: Array | None = None) -> OuterRun:
     """Return the run of a scheme, with the diagnosis and Newton's method where they apply."""
-    run = splitting.run()
+    run = splitting.run(x)
     options = splitting.options
     if watch:
         run = unbounded.watched(run, splitting.origin, splitting.T.layout, start)
@@ -214,6 +224,8 @@ def taken_apart(problem: Problem, options: Options) -> Problem:
 
 def _for_routes(problem: Problem, options: Options) -> tuple[Problem, Options]:
     problem = taken_apart(problem, options)
+    if options.factory is POCS:
+        problem = with_affine_preimages(problem)
     if len(problem.terms) == 1 and problem.terms[0].is_nested:  # no scheme is left to name
         return in_pieces(problem), replace(options, method="auto")
     return problem, options
