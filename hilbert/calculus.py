@@ -9,6 +9,7 @@ from .resolvents.calculus import (
     scale,
     translate,
 )
+from .solvers import translation as _translation  # noqa: F401, it supplies the adapters
 from .solvers.nested import resolvent_of_sum
 
 __all__ = [

@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .arguments import Array
+from .deadline import check_time
 from .errors import failure
 from .progress import Progress, at
 from .result import Result, Status
@@ -19,7 +20,11 @@ Kind = TypeVar("Kind", bound=Progress)
 class Driver(Generic[Kind]):
     """Owns the limit and the history, and still has the last iterate if a run raises."""
 
-    def __init__(self, x: Array, method: str = "") -> None:
+    def __init__(
+        self, x: Array, method: str = "", total: Callable[[bool], float] | None = None
+    ) -> None:
+        """Under MPI, `total` sums over the ranks, which must agree that time is up."""
+        self._total = total
         self.history: list[float] = []
         self.last: Kind | None = None
         self.last_evaluated: Kind | None = None  # whose vectors need no more calls
@@ -43,6 +48,7 @@ class Driver(Generic[Kind]):
                 return state.status or Status.STOPPED
             if state.status is not None or len(self.history) > limit:
                 break
+            check_time(self._total)
         return self.state.status or Status.MAX_ITERATIONS
 
     @property

@@ -62,8 +62,29 @@ def indexes(**arrays: Any) -> list[Index]:
 
 
 def _labels(index: Any) -> Any:
+    """Return the labels as an array, in which all missing ones are equal."""
     labels = np.array(index)
-    return labels.astype(f"{labels.dtype.kind}8[us]") if labels.dtype.kind in "mM" else labels
+    if labels.dtype != object and not (labels.dtype.kind == "f" and np.isnan(labels).any()):
+        return labels
+    return np.fromiter(map(_comparable, labels.tolist()), object, len(labels))
+
+
+def _comparable(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_comparable, label))
+    is_missing = label is None or type(label).__name__ == "NAType" or label != label
+    return "<missing>" if is_missing else label
+
+
+def _in_one_unit(u: Any, v: Any) -> tuple[Any, Any]:
+    """Return two arrays of labels such that equal times have equal items, to the nanosecond."""
+    if u.dtype.kind == v.dtype.kind in "mM":
+        unit = np.promote_types(u.dtype, v.dtype)
+        return u.astype(unit).astype(str), v.astype(unit).astype(str)
+    first, second = (
+        w.astype(f"{w.dtype.kind}8[us]") if w.dtype.kind in "mM" else w for w in (u, v)
+    )
+    return first, second
 
 
 def rows_and_columns(matrix: Any, source: str) -> tuple[list[Index], list[Index]]:
@@ -184,6 +205,7 @@ def _out_of_order(u: Any, v: Any) -> str:
     """Return a label that both have, but not in the same order among those."""
     if u is None or v is None or _equal(u, v):
         return ""
+    u, v = _in_one_unit(u, v)
     first, second = (list(dict.fromkeys(labels.tolist())) for labels in (u, v))
     common = set(first) & set(second)
     if not common and first and isinstance(first[0], tuple) and isinstance(second[0], tuple):

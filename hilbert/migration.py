@@ -6,7 +6,6 @@ their old name. Importing this module installs the rules; nothing else knows of 
 
 from __future__ import annotations
 
-import contextlib
 import sys
 from abc import ABC
 from collections import namedtuple
@@ -173,15 +172,6 @@ def _upgrade(item: Any) -> None:
     vars(item).update(vars(new) | vars(item))
 
 
-def _set_state(self: Any, state: Any) -> None:
-    state, slots = state if isinstance(state, tuple) else (state, {})
-    vars(self).update(state)
-    for name, value in slots.items():
-        setattr(self, name, value)
-    with contextlib.suppress(AttributeError):  # in a cycle, its parts may be loaded after it
-        recipe_of(self)
-
-
 def _stand_in(rule: Rule) -> Callable[[Any, State], None]:
     def become(self: Any, state: State) -> None:
         new = rule(state)
@@ -206,7 +196,7 @@ def _set_ryu(self: Ryu, state: State) -> None:
 
 def _install() -> None:
     UPGRADES.append(_upgrade)
-    for kind, method in [(Constructed, _set_state), (Result, _set_result), (Ryu, _set_ryu)]:
+    for kind, method in [(Result, _set_result), (Ryu, _set_ryu)]:
         kind.__setstate__ = method  # type: ignore[attr-defined]
     classes: dict[str, type] = {"solvers.problem.Member": namedtuple("Member", "operator label")}
     for path, rule in _GONE.items():

@@ -5,6 +5,7 @@ That state sits under reserved keys, so every other private name is the subclass
 
 from __future__ import annotations
 
+import contextlib
 import zlib
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +17,7 @@ import scipy.sparse as sp
 from .numerics.cache import Cache
 
 RECIPE, CACHE, INDEXES = "_hilbert_recipe", "_hilbert_cache", "_hilbert_indexes"
+DEPTH = "_hilbert_depth"  # of the operators that an operator is made of
 
 # Each gives a recipe to an object that was stored in an earlier format.
 UPGRADES: list[Callable[[Any], None]] = []
@@ -26,6 +28,19 @@ class Constructed:
 
     The cache pickles as empty, so the insides can change from one release to the next.
     """
+
+    def __setstate__(self, state: Any) -> None:
+        restore_state(self, state)
+
+
+def restore_state(item: object, state: Any) -> None:
+    """Give a copied or unpickled object its attributes, and upgrade it from an earlier format."""
+    state, slots = state if isinstance(state, tuple) else (state, {})
+    vars(item).update(state)
+    for name, value in slots.items():
+        setattr(item, name, value)
+    with contextlib.suppress(AttributeError):  # in a cycle, its parts may be loaded after it
+        recipe_of(item)
 
 
 def construct(item: Constructed, recipe: partial[Any], insides: Any) -> None:

@@ -24,6 +24,8 @@ class Status(StrEnum):
         The sets meet, but a direction proves that there is no zero.
     MAX_ITERATIONS
         The iteration limit came first.
+    TIME_LIMIT
+        The time limit came first.
     STALLED
         Rounding or inexact resolvents keep the error above the tolerance.
     INNER_FAILURE
@@ -38,6 +40,7 @@ class Status(StrEnum):
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     MAX_ITERATIONS = "max_iterations"
+    TIME_LIMIT = "time_limit"
     STALLED = "stalled"
     INNER_FAILURE = "inner_failure"
     STOPPED = "stopped"

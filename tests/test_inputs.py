@@ -257,3 +257,29 @@ def test_data_that_is_consistent_only_in_single_precision(seed, form):
     assert_close(hb.project(x0[0], [hb.Box(None, a.astype(float)), hb.Simplex()]).x, a, 1e-6)
     with pytest.raises(hb.Infeasible):
         hb.project(x0, [hb.AffineSet(sums, b + 1e-4 * np.eye(10)[0])])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        lambda pd: pd.to_timedelta([100, 200, 300], unit="ns"),
+        lambda pd: pd.to_datetime([100, 200, 300]),
+        lambda pd: pd.Index(["a", pd.NA, "b"], dtype="string"),
+        lambda pd: pd.Index([1.0, np.nan, 2.0]),
+    ],
+)
+def test_the_order_of_close_and_missing_labels(labels):
+    pd = pytest.importorskip("pandas")
+    x = pd.Series([1.0, 2, 3], labels(pd))
+    assert hb.project(x, [hb.Box(0, x / 2)]).x.tolist() == [0.5, 1, 1.5]
+    with pytest.raises(ValueError, match="different orders"):
+        hb.project(x, [hb.Box(0, x.iloc[[1, 0, 2]])])
+
+
+def test_a_space_takes_long_doubles():
+    assert hb.Euclidean().norm(np.array([3, 4], np.longdouble)) == 5
+
+
+def test_a_column_in_a_square_batch_gets_a_warning():
+    with pytest.warns(UserWarning, match="not for each point"):
+        hb.project(np.full((3, 3), 5.0), [hb.Box(0, [[1], [2], [3]])], batch=True)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arguments import Array
+from ..deadline import check_time
 from ..numerics.vectors import add_scaled
 from .basis import InnerProductSpace, orthogonalise
 
@@ -78,6 +79,7 @@ def steps(
     basis = np.empty((2 * size + 2 if size <= _KEEP_BASIS_UP_TO else 0, *x.shape), x.dtype)
     spectrum.restart()
     while True:
+        check_time()
         u = system.forward(v, -alpha / beta, u)
         beta, weighted = system.measure(u)
         if beta < _CANCELLED:

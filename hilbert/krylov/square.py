@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse.linalg as spla
 
 from ..arguments import Array, Map
+from ..deadline import check_time
 from ..errors import NotConverged
 from ..numerics.vectors import as_real, dot, double, gaussian, seeded
 from ..result import Result, Status
@@ -68,6 +69,7 @@ def roughly(apply: Map, precondition: Map | None, b: Array, hermitian: bool, rto
 
     def on_reals(f: Map) -> spla.LinearOperator:
         def call(v: Array) -> Array:
+            check_time()
             return as_real(f(as_real(v).view(b.dtype)))
 
         return spla.LinearOperator((right.size, right.size), call, dtype=float)
@@ -131,6 +133,7 @@ class Krylov:
             return v if self._clinear else as_real(v)
 
         def apply(v: Array) -> Array:
+            check_time()
             return flat(root * self._apply(root * np.ascontiguousarray(v).ravel().view(field)))
 
         def precondition(v: Array) -> Array:

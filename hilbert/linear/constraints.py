@@ -50,7 +50,7 @@ def scaled_rows(A: LinearMap, layout: Layout, preconditioner: Any) -> Rows:
     else:
         noise, defect = probes.rounding(A, layout)
         scales = probes.row_scales(A, layout, noise, defect)
-        probes.verify_adjoint(A, layout, probes.adjoint_rtol(noise), scales)
+        noise = max(noise, probes.verify_adjoint(A, layout, probes.adjoint_rtol(noise), scales))
 
         def forward(x: Array) -> Array:
             return scales * A.forward(x)

@@ -17,7 +17,16 @@ from .. import indexes
 from ..arguments import Array, Map, as_array, count, floating, has_names
 from ..numerics import matrices
 from ..numerics.foreign import Products, is_operator, stored_matrix
-from ..objects import INDEXES, Constructed, cache_of, construct, insides_of, recipe_of, still_holds
+from ..objects import (
+    INDEXES,
+    Constructed,
+    cache_of,
+    construct,
+    insides_of,
+    recipe_of,
+    restore_state,
+    still_holds,
+)
 from ..spaces import metric
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.distributed import Distributed, DistributedProducts, onto_ranks, processes_of
@@ -73,6 +82,13 @@ class LinearOperator(spla.LinearOperator, ABC):  # type: ignore[misc]
         self.domain, self.codomain = as_space(domain, "domain"), as_space(codomain, "codomain")
         self.dims: tuple[int, ...] = (self.shape[1],)
         self.dimsd: tuple[int, ...] = (self.shape[0],)
+
+    def __setstate__(self, state: Any) -> None:
+        restore_state(self, state)
+        # From 1.18 on, SciPy keeps its array module here. It stores a stand-in, or earlier nothing.
+        blank = spla.LinearOperator((1, 1), abs, dtype=float)
+        if hasattr(blank, "_xp"):
+            self._xp = blank._xp  # noqa: SLF001
 
     @abstractmethod
     def _matvec(self, x: Array) -> Array:
@@ -171,6 +187,8 @@ class LinearOperator(spla.LinearOperator, ABC):  # type: ignore[misc]
 
 
 class _Built(Constructed, LinearOperator):
+    __setstate__ = LinearOperator.__setstate__
+
     def __init__(self, A: LinearMap, maker: Any, *arguments: Any) -> None:
         super().__init__(A.shape, A.dtype, A.domain, A.codomain)
         self.dims, self.dimsd, self.clinear = A.dims, A.dimsd, A.clinear

@@ -13,7 +13,7 @@ from ..krylov.lanczos import ritz_range
 from ..linsolve.definite import PRINTED, is_semidefinite
 from ..numerics import matrices
 from ..numerics.foreign import DOUBLE_AT_MOST
-from ..numerics.vectors import epsilon, gaussian, seeded
+from ..numerics.vectors import RESCALED, epsilon, gaussian, seeded
 from ..progress import EPS
 from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
@@ -26,6 +26,8 @@ _LOG_VARIANCE = 0.0333  # of a row norm estimated from that many probes: ψ′(8
 _GLANCE, _GLANCE_VARIANCE, _GLANCE_ABOVE, _GLANCE_BELOW = 4, 1.5, 4.0, 12.0
 # An operator may compute in single precision, so only a larger relative defect is a fault.
 _NOT_ROUNDING = 1e-4
+# An adjoint in single precision has errors below this.
+_SINGLE_NOISE = 1e-5
 # A row within this factor of the rounding errors may hold nothing else. One such error may well
 # be zero, so it takes this many samples to tell.
 _FAINT, _ERROR_SAMPLES = 1e4, 24
@@ -96,18 +98,27 @@ def adjoint_rtol(noise: float) -> float:
 
 def verify_adjoint(
     A: LinearMap, layout: Layout, rtol: float, scales: Any = 1.0, rng: Any = None
-) -> None:
-    """Raise unless ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ for random x and y, with the rows times `scales`."""
+) -> float:
+    """Raise unless ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ for random x and y, with the rows times `scales`.
+
+    Return the relative error of a product with Aᴴ, which may round although that with A does not.
+    """
     flat, rng = layout.coordinates, rng or layout.rng()
     x = gaussian(rng, math.prod(layout.shape), layout.double().dtype)
     image = scales * A.forward(x)
     y = gaussian(rng, image.size, image.dtype)
     back = A.backward(scales * y)
     check_size(back, x.size, layout, "the operator's input and the point")
+    noise = flat.norm(A.backward(RESCALED * scales * y) / RESCALED - back) / (
+        flat.norm(back) or 1.0
+    )
+    noise = noise if DOUBLE_AT_MOST < noise < _SINGLE_NOISE else 0.0
     left, right = flat.inner(image, y), flat.inner(x, back)
-    if not abs(left - right) <= rtol * (flat.norm(image) + flat.norm(back)):
+    allowed = max(rtol, adjoint_rtol(noise) if noise else 0.0)
+    if not abs(left - right) <= allowed * (flat.norm(image) + flat.norm(back)):
         message = f"rmatvec is not the adjoint of matvec: ⟨Ax, y⟩ = {left:.9g} but ⟨x, Aᴴy⟩ = "
         raise _defect(f"{message}{right:.9g}", x=x, y=y)
+    return noise
 
 
 def verify(A: LinearMap, layout: Layout) -> float:
@@ -115,8 +126,8 @@ def verify(A: LinearMap, layout: Layout) -> float:
     if A.matrix() is not None:
         return 0.0
     noise = rounding(A, layout)[0]
-    verify_adjoint(A, layout, adjoint_rtol(noise))
-    return noise if noise > DOUBLE_AT_MOST else 0.0
+    of_adjoint = verify_adjoint(A, layout, adjoint_rtol(noise))
+    return max(noise if noise > DOUBLE_AT_MOST else 0.0, of_adjoint)
 
 
 def row_scales(A: LinearMap, layout: Layout, noise: float, defect: Array) -> Array:
@@ -134,7 +145,9 @@ def row_scales(A: LinearMap, layout: Layout, noise: float, defect: Array) -> Arr
     faint = (norms > 0) & (norms < _FAINT * noise * layout.total(norms.max(initial=0.0)))
     for _ in range(_ERROR_SAMPLES if layout.total(faint.any()) else 0):
         probe = gaussian(rng, size, layout.dtype)
-        defect = np.maximum(defect, np.abs(A.forward(1.3 * probe) - 1.3 * A.forward(probe)))
+        defect = np.maximum(
+            defect, np.abs(A.forward(RESCALED * probe) - RESCALED * A.forward(probe))
+        )
     least = np.min(spread, initial=np.inf) * math.sqrt(_PROBES / 3)
     sound = (norms > 0) & (defect * least <= _FAINT * noise * norms)
     logs = np.log(norms[sound])

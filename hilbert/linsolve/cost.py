@@ -189,6 +189,12 @@ def expands(rows: Matrix) -> bool:
 
 def gram_fits(rows: Matrix) -> bool:
     """Tell whether AAᴴ is about as cheap to form and hold as A; a dense column fills it."""
-    per_column = np.bincount(rows.indices, minlength=1).astype(float)
-    work = float(np.square(per_column).sum())
-    return min(work, rows.shape[0] ** 2) <= 50 * rows.nnz + 1e7 and work <= 1e3 * rows.nnz + 1e9
+    count = rows.shape[0]
+    lengths = np.diff(rows.indptr)
+    is_long = _long(lengths)
+    work, short_work = (
+        float(np.square(np.bincount(indices, minlength=1).astype(float)).sum())
+        for indices in (rows.indices, rows.indices[np.repeat(~is_long, lengths)])
+    )
+    entries = min(work, count**2, short_work + 2 * count * int(is_long.sum()))
+    return entries <= 50 * rows.nnz + 1e7 and work <= 1e3 * rows.nnz + 1e9

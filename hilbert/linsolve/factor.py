@@ -6,7 +6,9 @@ import importlib
 import os
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from types import ModuleType
 from typing import Any, TypeVar
@@ -29,11 +31,14 @@ T = TypeVar("T")
 _CHOLMOD_FROM = 2000
 # From this order on, the supernodes are wide enough for wider panels.
 _WIDER_FROM = 200_000
-# Each dense row that is set aside costs a solve and a full vector.
-_MOST_DENSE_ROWS = 64
+# Each dense row that is set aside costs a full vector. They may take this many times the memory of
+# the matrix.
+_BORDER_MEMORY = 20
 # Rounding can make a semidefinite matrix indefinite. Its diagonal then grows by this factor, up to
 # this share of itself.
 _SHIFT_GROWTH, _LARGEST_SHIFT = 300, 1e-5
+
+_TOO_LARGE: ContextVar[list[int]] = ContextVar("orders that ran out of memory")
 
 
 def cholmod() -> ModuleType | None:
@@ -102,6 +107,9 @@ def _check_pivots(pivots: Array, least: float | None) -> None:
 
 def _superlu(matrix: Matrix, **options: Any) -> Any:
     """Factor the transpose, whose transposed solve is up to twice as fast as the plain one."""
+    too_large = _TOO_LARGE.get([])
+    if any(matrix.shape[0] >= order for order in too_large):
+        raise MemoryError("a factor of this order has run out of memory before")
     matrix = sp.csc_array(sp.csr_array(matrix).T)
     matrix.indices = matrix.indices.astype(np.intc)
     matrix.indptr = matrix.indptr.astype(np.intc)
@@ -110,10 +118,25 @@ def _superlu(matrix: Matrix, **options: Any) -> Any:
         # Narrow panels save up to a third of the time, since most supernodes are narrow too.
         panel = 2 if matrix.shape[0] < _WIDER_FROM else 6
         return Owned(partial(splu, matrix, relax=1, panel_size=panel, **options))
-    except (RuntimeError, SystemError) as error:
+    except (RuntimeError, SystemError, MemoryError) as error:
         # SuperLU reports exhausted memory in several wordings, and singularity in one.
-        kind = np.linalg.LinAlgError if "singular" in str(error) else MemoryError
-        raise kind(str(error)) from error
+        if "singular" in str(error):
+            raise np.linalg.LinAlgError(str(error)) from error
+        too_large.append(matrix.shape[0])
+        raise MemoryError(str(error)) from error
+
+
+@contextmanager
+def failing_only_once() -> Iterator[None]:
+    """Within a block, try no factor as large as one that has run out of memory.
+
+    SuperLU does not give back the memory of a failed factor, and the fallback needs what is left.
+    """
+    token = _TOO_LARGE.set(_TOO_LARGE.get([]))
+    try:
+        yield
+    finally:
+        _TOO_LARGE.reset(token)
 
 
 def _solve_of(factor: Any) -> Map:
@@ -178,7 +201,7 @@ def _bordered(matrix: Matrix, factor: Callable[[Matrix], Map]) -> Map:
     matrix = sp.csr_array(matrix)
     size = matrix.shape[0]
     is_dense = np.diff(matrix.indptr) > max(10 * np.sqrt(size), 1000)
-    if not 0 < is_dense.sum() <= _MOST_DENSE_ROWS:
+    if not 0 < is_dense.sum() <= min(_BORDER_MEMORY * matrix.nnz / size, size / 2):
         return factor(matrix)
     inner = np.flatnonzero(~is_dense)
     border = np.flatnonzero(is_dense)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arguments import Array, Map, floating
 from .cache import Cache
-from .vectors import all_finite, by_parts, double, gaussian, is_nearly_real, seeded
+from .vectors import RESCALED, all_finite, by_parts, double, gaussian, is_nearly_real, seeded
 
 _PRODUCTS = {f"{a}{b}{c}" for a in ("", "_") for b in ("", "r") for c in ("matvec", "matmat")}
 # The rounding errors of a product lie between these in single precision, and below in double.
@@ -41,8 +41,8 @@ def _is_library(kind: Any) -> bool:
 def noise_of(apply: Map, size: int, dtype: Any = float) -> float:
     """Return the relative error of a product, or 0 if it is that of double precision."""
     x = gaussian(seeded(), size, np.result_type(dtype, float))
-    image = 1.3 * apply(x)
-    defect, length = (float(np.linalg.norm(v)) for v in (apply(1.3 * x) - image, image))
+    image = RESCALED * apply(x)
+    defect, length = (float(np.linalg.norm(v)) for v in (apply(RESCALED * x) - image, image))
     return defect / length if DOUBLE_AT_MOST * length < defect < _SINGLE_AT_MOST * length else 0.0
 
 

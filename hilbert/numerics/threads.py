@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import os
 import threading
 import warnings
@@ -42,7 +43,7 @@ def run_all(tasks: Sequence[Callable[[], T]], workers: int, purpose: str) -> lis
     with contextlib.suppress(RuntimeError):  # after the main thread has ended, no pool takes work
         pool = _pool(purpose, workers - 1, os.getpid())
         for i in (i for i in range(len(tasks)) if i % workers):
-            futures[i] = pool.submit(tasks[i])
+            futures[i] = pool.submit(contextvars.copy_context().run, tasks[i])
     try:
         own = {i: task() for i, task in enumerate(tasks) if i not in futures}
         own |= {i: tasks[i]() for i in reversed(futures) if futures[i].cancel()}

@@ -12,6 +12,8 @@ from ..arguments import Array, Map
 # OpenBLAS runs up to 10,000 entries on the calling thread. Longer calls leave its workers
 # spinning, which takes the cores from threaded sparse products and from other processes.
 _CHUNK = 8192
+# Any factor that is no power of 2 changes the rounding errors of a linear map.
+RESCALED = 1.3
 _DOUBLE, _SINGLE = np.dtype(float), float(np.finfo(np.float32).eps)
 
 
@@ -28,6 +30,8 @@ def dot(x: Array, y: Array) -> float:
     if x.dtype != y.dtype:
         common = np.result_type(x, y)
         x, y = x.astype(common), y.astype(common)
+    if x.dtype.char in "gG":  # long double
+        x, y = double(x), double(y)
     x, y = as_real(x), as_real(y)
     if x.dtype != _DOUBLE or x.size != y.size:
         return float(np.einsum("i,i->", x, y, dtype=float))

@@ -1,6 +1,7 @@
 """An entrywise term and boxes joined into one resolvent.
 
-On the real line, the resolvent of A + N_[a,b] is that of A, clipped to [a, b].
+On the real line, the resolvent of A + N_[a,b] is that of A, clipped to [a, b], if the domain of A
+meets [a, b]. If it does not, there is no zero, and the optimality test on the separate terms fails.
 """
 
 from __future__ import annotations
@@ -12,9 +13,11 @@ from ..numerics.vectors import epsilon
 from ..resolvents.prepared import Pair, Prepared, Step, Term, Transformed
 from .problem import Problem
 
-# The dual of A at a bound comes from this many steps of the proximal point method on A⁻¹. Its
-# resolvents take this power of the rounding error, times the step, so that they pass no kink.
-_SPLITTING_STEPS, _SHORT_POWER = 4, 0.2
+# The dual of A at a bound comes from the proximal point method on A⁻¹, at the step step·ε^0.2. That
+# passes few kinks and still leaves the dual accurate to ε^0.8.
+_SHORT_POWER = 0.2
+# Each such step gains the factor ε^0.2 where A is smooth, so this many reach that accuracy.
+_SPLITTING_STEPS = 4
 
 
 class Clipped(Transformed):

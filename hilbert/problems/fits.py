@@ -1,8 +1,8 @@
 """Matrix-free quadratic terms, used by their products and not by a linear solve.
 
 A fit ½‖Ax − b‖² may be stated as a resolvent, as a forward term, or as a distance composed with A.
-All three become the last, which takes a dual variable. If nothing else needs one, they become
-forward terms, which allow momentum.
+All three become the last, unless more is added to the fit, and take a dual variable. If nothing
+else needs one, they become forward terms, which allow momentum.
 """
 
 from __future__ import annotations

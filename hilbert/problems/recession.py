@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arguments import Array
+from ..linear.maps import real_rows
 from ..numerics.cache import Cache
 from ..resolvents.mapped import SetValued, rows
 from ..resolvents.prepared import Prepared, Steepness, Step, Transformed
@@ -47,7 +48,9 @@ def from_afar(problem: Problem, balanced: Layout, d: Array, far: float) -> Probl
     for affine in problem.affine:
         constant += affine.c
         for A in affine.maps:
-            zero = np.zeros(A.forward(d.ravel()).size)
+            if A.forward(d.ravel()).dtype.kind == "c" != layout.dtype.kind:
+                A = real_rows(A)
+            zero = np.zeros(A.shape[0])
             kept.append(rows(A, zero, zero, layout))
     for forward in problem.forward:
         constant += layout.apply_metric(forward.apply((far * d).astype(layout.dtype))).ravel()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,14 +12,17 @@ import numpy as np
 
 from ..arguments import Array, describe
 from ..errors import blaming
+from ..linear.operator import LinearOperator, as_map
 from ..numerics.foreign import is_operator
 from ..objects import recipe_of
-from ..spaces.base import EUCLIDEAN, Space
+from ..spaces.base import EUCLIDEAN, Space, Weighted
+from ..spaces.gram import Gram
 from ..spaces.layout import Layout, admits, is_serial
 from ..spaces.names import Named, as_space, united
 from . import proximal
-from .approximate import approximate, is_iterative
+from .approximate import Translation, approximate, is_iterative, warn_of_early_stops
 from .base import Builtin, BuiltinSet, Definition, Entry, Projector, Resolvent, runs_own_code
+from .base import prepare as prepare_operator
 from .coefficients import NoFormula
 from .guards import guarded
 from .prepared import Called, Prepared
@@ -53,6 +56,8 @@ class _Proximal(Builtin):
             if not layout.is_euclidean:
                 raise NoFormula
             layout = Layout(layout.space, layout.shape, layout.dtype)
+            if (own := Translation.of(operator, layout.size)) is not None:
+                return prepare_operator(own, layout)
             if is_iterative(operator):
                 term = approximate(operator, layout)
             else:
@@ -103,6 +108,7 @@ def asresolvent(f: Any, *, space: Space | None = None) -> Resolvent:
     needs_adapter = is_iterative(whole) if as_space(space) == EUCLIDEAN else is_theirs
     if needs_adapter or hasattr(f, "prox"):
         proximal.warn_unless_convex(whole)
+        warn_of_early_stops(whole)
         is_set = proximal.is_indicator(whole) or not hasattr(whole, "prox")
         return (_ProximalSet if is_set else _Proximal)(whole, space)
     if is_operator(f) or hasattr(f, "shape"):
@@ -177,6 +183,36 @@ def holds_own_code(item: Any) -> bool:
     if isinstance(item, Entry):
         return runs_own_code(item) or holds_own_code(list(recipe_of(item).args))
     return isinstance(item, Resolvent) or (callable(item) and not is_operator(item))
+
+
+def ingredients(item: Any) -> Iterator[Any]:
+    """Yield the operators and parameters that some operators are made of, but no linear map's."""
+    yield item
+    parts = (
+        item if isinstance(item, list) else recipe_of(item).args if isinstance(item, Entry) else ()
+    )
+    for part in parts:
+        yield from ingredients(part)
+
+
+def is_stored_data(operators: list[Any]) -> bool:
+    """Tell whether some operators hold only numbers and matrices, whose checksum shows a change."""
+
+    def is_stored(item: Any) -> bool:
+        if isinstance(item, LinearOperator):
+            return recipe_of(item) is not None and as_map(item).is_stored
+        if isinstance(item, Entry):
+            spaces = getattr(item.space, "spaces", [item.space])
+            spaces = spaces.values() if isinstance(spaces, dict) else spaces
+            is_known = all(
+                X == EUCLIDEAN
+                or (type(X) in (Weighted, Gram) and not is_operator(recipe_of(X).args[0]))
+                for X in spaces
+            )
+            return is_known and not runs_own_code(item)
+        return item is None or isinstance(item, list | np.ndarray | numbers.Number | str)
+
+    return all(map(is_stored, ingredients(operators)))
 
 
 def listed(items: Any, name: str) -> list[Any]:

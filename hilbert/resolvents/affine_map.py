@@ -32,7 +32,7 @@ from ..numerics import matrices
 from ..numerics.cache import Cache
 from ..numerics.foreign import noise_of
 from ..numerics.matrices import Matrix
-from ..numerics.vectors import as_real, double, gaussian
+from ..numerics.vectors import RESCALED, as_real, double, gaussian
 from ..progress import SLACK
 from ..spaces.base import EUCLIDEAN
 from ..spaces.gram import Gram
@@ -44,8 +44,6 @@ from .inexact import InnerState
 from .mapped import AffineTerm
 from .prepared import Prepared, Steepness, Step, Term
 
-# Any factor that is no power of 2 changes the rounding errors.
-_RESCALED = 1.3
 # Enough Lanczos steps to see a negative eigenvalue that is not tiny.
 _LANCZOS_STEPS = 60
 
@@ -53,7 +51,7 @@ _LANCZOS_STEPS = 60
 class AffineMap:
     """x ↦ W⁻¹(Sx + c), so that the resolvent solves (W + step·S)y = Wx − step·c.
 
-    W is the metric for a gradient, and the identity otherwise. Here S is A, and c the vector.
+    W is the metric for a gradient, and the identity otherwise. In this base class S is A.
     """
 
     def __init__(
@@ -124,13 +122,13 @@ class AffineMap:
 
     @cached_property
     def _is_complex(self) -> bool:
-        return self.A.is_complex(self._vector)
+        return self.A.is_complex(self._vector) or self._vector.dtype.kind == "c"
 
     @cached_property
     def noise(self) -> float:
         """The relative error of a product, if the operator computes in single precision."""
         A, field = self.A, complex if self._is_complex else float
-        return noise_of(A.forward, A.shape[1], field) if A.matrix() is None else 0.0
+        return noise_of(self.linear, A.shape[1], field) if A.matrix() is None else 0.0
 
     def check_monotone(self, field: type | None = None) -> None:
         """Raise unless the map is monotone on the points of this field, or of its own."""
@@ -158,7 +156,7 @@ class AffineMap:
         return self._vector.copy()
 
     def rescaled_constant(self, layout: Layout) -> Array:
-        return _RESCALED * self._vector
+        return RESCALED * self._vector
 
     def _stored(self) -> Matrix | None:
         """Return S, if it is worth holding as a matrix."""
@@ -174,7 +172,7 @@ class AffineMap:
         elif layout.dtype.kind == "c" and not (self.A.clinear or self._is_complex):
             self._cache.get("complex points", partial(self.check_monotone, complex))
         if self._is_complex and layout.dtype.kind != "c":
-            return self._cache.get("real", source.on_real_points).prepare(layout)
+            return self._cache.get("real", source.on_real_points, layout.key[1]).prepare(layout)
         term = PreparedAffine(source, layout)
         return Audited(term, term.measure_error, source.noise) if source.noise else term
 
@@ -253,6 +251,10 @@ class NormalEquations(AffineMap):
         super().fit(rows, layout)
         self._codomain = Layout(self.A.codomain, (rows,))
 
+    @cached_property
+    def _is_complex(self) -> bool:
+        return self.A.is_complex(self._vector)
+
     def check_on_ranks(self, layout: Layout) -> float:
         return probes.verify(self.A, layout)
 
@@ -270,14 +272,12 @@ class NormalEquations(AffineMap):
         return self._back(self.A.forward(x), x.dtype)
 
     def constant(self, layout: Layout) -> Array:
-        def compute() -> Array:
-            probes.verify(self.A, layout)
-            return -self._back(self._vector.copy(), layout.dtype)
-
-        return self._cache.get("constant", compute, layout.dtype.kind)
+        """It is never kept, since an operator may change between two solves."""
+        self._cache.get("verified", partial(probes.verify, self.A, layout), layout.dtype.kind)
+        return -self._back(self._vector.copy(), layout.dtype)
 
     def rescaled_constant(self, layout: Layout) -> Array:
-        return -self._back(_RESCALED * self._vector, layout.dtype)
+        return -self._back(RESCALED * self._vector, layout.dtype)
 
     def term(self, layout: Layout, constant: Array) -> AffineTerm:
         A, N = self.A, self._codomain
@@ -332,7 +332,11 @@ class PreparedAffine(Prepared):
         self._state = InnerState()
 
     def resolve(self, x: Array, step: Step) -> Array:
-        return self._solve(x, step, self.constant)
+        # Outside a run the record is kept, and an operator may have changed since it was made.
+        is_stale = self._state.error is None and self.source.A.matrix() is None
+        return self._solve(
+            x, step, self.source.constant(self.layout) if is_stale else self.constant
+        )
 
     def _solve(self, x: Array, step: Step, constant: Array | float, refine: bool = False) -> Array:
         W = self._metric
@@ -362,8 +366,8 @@ class PreparedAffine(Prepared):
         """Solve again with care, at another scale, where the operator rounds differently."""
         norm = self.layout.norm
         constant = self.source.rescaled_constant(self.layout)
-        second = self._solve(_RESCALED * double(x), step, constant, refine=True)
-        return norm(second / _RESCALED - y) / max(norm(x), norm(y), 1e-300)
+        second = self._solve(RESCALED * double(x), step, constant, refine=True)
+        return norm(second / RESCALED - y) / max(norm(x), norm(y), 1e-300)
 
     def steepness(self) -> Steepness:
         layout = self.layout

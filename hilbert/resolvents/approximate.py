@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
+from functools import cache, partial
 from types import MethodType
 from typing import Any
 
 import numpy as np
 
-from ..arguments import Array
+from ..arguments import Array, warn
 from ..numerics.vectors import epsilon
 from ..spaces.layout import Layout
 from .audit import Audited
 from .guards import guarded
 from .prepared import Called, Prepared, Step
-from .proximal import PROJECTIONS, adapted, is_indicator, is_theirs, kinds, members
+from .proximal import PROJECTIONS, adapted, is_theirs, is_translatable, kinds, members
 
 _ITERATIVE = (
     {"AffineSet", "GenericIntersectionProx", "Intersection", "L1Ball", "Nonlinear", "NuclearBall"}
-    | {"RED", "Sum", "TV", "_Simplex"} | PROJECTIONS
+    | {"L2Convolve", "RED", "Sum", "TV", "_Simplex"} | PROJECTIONS
+)  # fmt: skip
+# These may stop far from the answer, and a longer run stops at the same point.
+_STOP_UNSEEN = (
+    {"AffineSet", "AffineSetProj", "GenericIntersectionProj", "GenericIntersectionProx"}
+    | {"Intersection", "IntersectionProj", "L2Convolve", "Sum"}
 )  # fmt: skip
 # Their tolerances, most of which are absolute, become this power of the machine epsilon times |x|.
 _TIGHT = 0.8
@@ -26,6 +33,23 @@ _TIGHT = 0.8
 _HALVINGS = 2200
 # The error is the distance from a run with this many times the iterations.
 _LONGER = 20
+
+
+class Translation:
+    """Operators of pyproximal as terms of the catalogue, whose solves are judged by their error."""
+
+    # Some of those terms are solvers, so `solvers/translation.py` supplies this. None means none.
+    of: Callable[[Any, int], Any]
+
+
+def warn_of_early_stops(operator: Any) -> None:
+    """Warn of each map that may stop early unseen, and has no translation."""
+    for member in members(operator):
+        if kinds(member) & _STOP_UNSEEN and not is_translatable(member):
+            warn(
+                f"pyproximal's {type(member).__name__} may stop far from its answer, and no test "
+                "can see that; state it by hilbert's own AffineSet, Intersection or LeastSquares"
+            )
 
 
 def is_iterative(operator: Any) -> bool:
@@ -47,20 +71,24 @@ def approximate(operator: Any, layout: Layout) -> Prepared:
     def measure(x: Array, y: Array, used: Step) -> float:
         step = float(used)
         longer = adapted(operator, _Copy(operator, tight, _LONGER).prox, layout.shape)
-        # By the resolvent identity both give y, and so do the sets of an intersection.
+        # By the resolvent identity both give y.
         images = [longer(x.copy(), step), longer((x + y) / 2, step / 2)]
-        for C in _intersected(operator):
-            images.append(adapted(operator, _Copy(C, tight, 1).prox, layout.shape)(y.copy(), 1.0))
         return max(layout.norm(image - y) for image in images) / (layout.norm(x) or 1.0)
 
     return Audited(Called(resolve, layout), measure, tight)
 
 
-def _intersected(operator: Any) -> list[Any]:
-    """Return the sets of an intersection. Dykstra's method ends quietly if they do not meet."""
-    own = getattr(operator, "projections", None) or getattr(operator, "ops", [])
-    is_meet = kinds(operator) & {"GenericIntersectionProx", "GenericIntersectionProj", "Sum"}
-    return list(own) if is_meet and is_indicator(operator) else []
+class _Translated:
+    """Stands in for a part of a composite, with the interface of pyproximal."""
+
+    def __init__(self, operator: Any) -> None:
+        self._for_size = cache(partial(Translation.of, operator))
+
+    def prox(self, x: Array, step: float) -> Array:
+        return self._for_size(x.size).resolve(x, step)
+
+    def proxdual(self, x: Array, step: float) -> Array:
+        return x - step * self.prox(x / step, 1 / step)
 
 
 class _Copy:
@@ -84,6 +112,8 @@ class _Copy:
             return type(item)(map(self._copied, item))
         if not any(is_theirs(k) and k.__name__ != "ProxOperator" for k in type(item).__mro__):
             return item
+        if is_translatable(item):
+            return _Translated(item)
         new = copy.copy(item)
         for name, value in vars(item).items():
             if isinstance(value, MethodType) and value.__self__ is item:
@@ -94,9 +124,6 @@ class _Copy:
                 value = max(value, _HALVINGS)
             elif name == "niter":
                 value = _times(self._longer, value)
-            elif name == "kwargs_solver":
-                limits = ["atol", "btol"] if item.solver == "legacy" else ["tol"]
-                value = dict.fromkeys(limits, 1e-300) | value
             setattr(new, name, self._copied(value))
         return new
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,16 @@ import numpy as np
 from ..arguments import Array, count, describe, positive
 from ..errors import NeedsRealPoints, blaming
 from ..indexes import Index, attach, attached, check, indexes
-from ..objects import Constructed, cache_of, construct, insides_of, owner, recipe_of, still_holds
+from ..objects import (
+    DEPTH,
+    Constructed,
+    cache_of,
+    construct,
+    insides_of,
+    owner,
+    recipe_of,
+    still_holds,
+)
 from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.blocks import NamedLayout
 from ..spaces.layout import Layout, admits, is_serial
@@ -28,6 +38,8 @@ from .prepared import Called, Prepared, ResolventMap, Term, Wrapper
 
 Method = TypeVar("Method")
 
+# Preparing or showing an operator takes at least this many frames for each level of nesting.
+_FRAMES_PER_LEVEL = 6
 _HOOKS, _METHODS = ("is_affine", "is_entrywise"), ("resolve", "project")
 
 
@@ -148,6 +160,14 @@ class Entry(Constructed):
         indexes: Sequence[Index] = (),
     ) -> None:
         """`indexes` are those of the arguments that meet the point entry by entry."""
+        inner = [part for A in recipe.args for part in (A if isinstance(A, list) else [A])]
+        depth = 1 + max((vars(A).get(DEPTH, 0) for A in inner if isinstance(A, Entry)), default=0)
+        if depth > sys.getrecursionlimit() // _FRAMES_PER_LEVEL:
+            raise ValueError(
+                f"operators are nested {depth} deep, too deep for Python's recursion limit; put "
+                "the terms side by side in one list"
+            )
+        vars(self)[DEPTH] = depth
         self.space = as_space(space)
         attach(self, [*indexes, *attached(self.space)])
         construct(self, recipe, definition)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arguments import Array, count, positive
 from ..indexes import Index, attached, indexes
+from ..objects import recipe_of
 from ..spaces.base import Space
 from ..spaces.blocks import Place
 from ..spaces.layout import Layout, as_parameter
@@ -27,11 +28,14 @@ from .base import (
     field_of,
     prepare,
     promises,
+    runs_own_code,
 )
 from .blocks import product_of
 from .prepared import Block, Called, Prepared, Term, Wrapper
 from .transforms import Inverse, PlusConstant, PlusIdentity, Translated, scaled
 
+# Each rule in a chain takes a few frames of the stack.
+_LONGEST_CHAIN = 20
 # With real arguments, these rules commute with the restriction to real points.
 _KEEP_RESTRICTIONS = scaled, Translated, PlusIdentity, PlusConstant
 
@@ -63,7 +67,7 @@ def _changed(
     maker: Any, rule: Callable[..., Term], operator: Any, *numbers: Any, **arrays: Any
 ) -> Resolvent:
     """Return the operator that `rule` makes from the record of another."""
-    operator = asresolvent(operator)
+    operator = _shortened(asresolvent(operator))
     inner, found = definition_of(operator), attached(operator) + indexes(**arrays)
     arguments = [*numbers, *(as_parameter(value, name) for name, value in arrays.items())]
     definition = Definition(
@@ -76,6 +80,38 @@ def _changed(
     sets = rule is Translated and isinstance(operator, Projector)
     recipe = partial(maker, operator, *arguments)
     return derived(recipe, operator.space, definition, [operator], sets, found)
+
+
+def _shortened(operator: Resolvent) -> Resolvent:
+    """Rewrite a long chain of rules as x ↦ s·A(x − v) + w·x + c, which needs no deep recursion."""
+    A = operator
+    s, w, length = 1.0, 0.0, 0
+    v: Any = 0.0
+    c: Any = 0.0
+    rules = scale, translate, add_identity, add_constant
+    try:
+        while isinstance(A, _Derived | _DerivedSet) and recipe_of(A).func in rules:
+            if runs_own_code(A):
+                break
+            rule = recipe_of(A).func
+            A, first, *others = recipe_of(A).args
+            length += 1
+            if rule is scale:
+                s *= first
+            elif rule is translate:
+                v = v + first
+            elif rule is add_constant:
+                c = c + s * first
+            else:
+                w += s * first
+                c = c - s * first * (v + others[0])
+    except ValueError:  # its arrays have shapes that only a point reconciles
+        return operator
+    if length < _LONGEST_CHAIN:
+        return operator
+    A = translate(scale(A, s), v)
+    A = add_identity(A, w) if w else A
+    return A if isinstance(operator, Projector) else add_constant(A, c)
 
 
 def scale(operator: Any, factor: float) -> Resolvent:

@@ -7,8 +7,9 @@ from functools import partial
 from typing import Any
 
 from ..indexes import attached, indexes
+from ..objects import recipe_of
 from ..spaces.layout import Layout, as_parameter
-from .base import BuiltinSet, Projector, definition_of, prepare, promises
+from .base import BuiltinSet, Projector, definition_of, prepare, promises, runs_own_code
 from .guards import CheckedSubspace, projector_noise
 from .prepared import Prepared
 from .transforms import OrthogonalComplement, Translated
@@ -56,6 +57,10 @@ def complement(U: Projector) -> Flat:
 def translate(C: Projector, v: Any) -> Flat:
     """Return v + C."""
     found, v, definition = attached(C) + indexes(v=v), as_parameter(v, "v"), definition_of(C)
+    if type(C) is _Derived and recipe_of(C).func is translate and not runs_own_code(C):
+        inner, earlier = recipe_of(C).args
+        if earlier.shape == v.shape:  # one translate, so that a long chain stays shallow
+            C, v = inner, earlier + v
     definition = replace(
         definition,
         prepare=lambda layout: Translated(prepare(C, layout), v),

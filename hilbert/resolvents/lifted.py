@@ -1,7 +1,8 @@
 """Terms on the lifted unknown (x, y₁, …, yₘ), where yⱼ stands for √wⱼ·Lⱼx, with wⱼ = 1/‖Lⱼ‖².
 
-There, ΣAᵢ + ΣLⱼ*BⱼLⱼ is a sum of operators with resolvents: each Aᵢ on x, the Bⱼ on the yⱼ, and the
-normal cone of the graph {yⱼ = √wⱼ·Lⱼx}.
+The norm is the stated bound, or a short estimate. In these unknowns, ΣAᵢ + ΣLⱼ*BⱼLⱼ is a sum of
+operators with resolvents: each Aᵢ on x, the Bⱼ on the yⱼ, and the normal cone of the graph {yⱼ =
+√wⱼ·Lⱼx}.
 """
 
 from __future__ import annotations
@@ -110,7 +111,7 @@ class Graph(Prepared):
         self._solve = self._by_factor() or self._by_iteration()
 
     def resolve(self, v: Array, step: Step) -> Array:
-        """Solve for the correction of a point of the graph: the last answer, or that over x."""
+        """Solve for the correction of a point of the graph: the last answer, or (x, √wⱼLⱼx)."""
         lifting = self._lifting
         X = lifting.X
         state = self._state

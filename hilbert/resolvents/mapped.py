@@ -121,16 +121,21 @@ class ForwardAffine(ForwardTerm):
         return sum(others, first).astype(x.dtype, copy=False)
 
     def lipschitz(self) -> float:
-        return self.constant or self.cache.get("L", self._estimate, self.layout.key)
+        if self.constant or self.is_watched:  # the latter serves only one run
+            return self.constant or self.cache.get("L", self._estimate)
+        # An operator may change between two solves, which one product shows.
+        (probe,) = self.layout.double().random(1)
+        key = self.layout.key, self.layout.norm(self._linear(probe))
+        return self.cache.get("L", self._estimate, key)
+
+    def _linear(self, x: Array) -> Array:
+        first, *others = (A.linear(x) for A in self.summands)
+        return self.layout.solve_metric(sum(others, first)).reshape(x.shape)
 
     def _estimate(self) -> float:
-        def linear(x: Array) -> Array:
-            first, *others = (A.linear(x) for A in self.summands)
-            return self.layout.solve_metric(sum(others, first)).reshape(x.shape)
-
         if self.is_watched:
-            return _RAISED * probes.top_eigenvalue(linear, self.layout, _SHORT)
-        return probes.top_eigenvalue(linear, self.layout)
+            return _RAISED * probes.top_eigenvalue(self._linear, self.layout, _SHORT)
+        return probes.top_eigenvalue(self._linear, self.layout)
 
     def pieces(self) -> list[Term]:
         return [A.labelled(self.label) for A in self.summands]

@@ -33,6 +33,10 @@ _KEEP_SHAPES = (
 )  # fmt: skip
 # These combine their data with the point entry by entry, unless they have a linear operator.
 _BROADCAST = {"Box", "EuclideanBall", "L1", "L2", "Quadratic"} | _KEEP_SHAPES
+_TRANSLATED = (
+    {"AffineSet", "AffineSetProj", "GenericIntersectionProj", "GenericIntersectionProx"}
+    | {"L2Convolve", "Sum"}
+)  # fmt: skip
 _DATA = "lower", "upper", "center", "sigma", "b", "g", "q", "v"
 
 
@@ -59,6 +63,18 @@ def members(operator: Any) -> Iterator[Any]:
     yield operator
     for part in _parts(operator):
         yield from members(part)
+
+
+def is_translatable(operator: Any) -> bool:
+    """Tell whether the catalogue has the same function, and no subclass has changed its map."""
+    own = kinds(operator)
+    if own & {"L2", "Quadratic"}:
+        has_data = "Quadratic" in own or operator.b is not None
+        if not has_data or getattr(operator.Op, "explicit", True):
+            return False
+    elif not own & _TRANSLATED:
+        return False
+    return is_theirs(owner(operator, "prox" if hasattr(operator, "prox") else "__call__"))
 
 
 def is_indicator(operator: Any) -> bool:

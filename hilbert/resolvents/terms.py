@@ -203,13 +203,22 @@ def _composed(
     B: Resolvent, L: LinearMap, norm: float | None, shape: Any, cache: Cache, layout: Layout
 ) -> ComposedTerm:
     L.check_domain(layout)
-    field = layout.dtype.kind, layout.key
+    field: tuple[Any, ...] = layout.dtype.kind, layout.key
     noise = cache.get("adjoint", partial(probes.verify, L, layout), field)
-    image = L.forward(np.zeros(math.prod(layout.shape), layout.dtype))
+    image = L.forward(layout.random(1).ravel())
+    # An operator may change between two solves, and then its norm must be estimated again.
+    field = (*field, layout.coordinates.norm(image))
     precision = np.finfo(layout.dtype).dtype
     dtype = np.result_type(precision, 1j) if image.dtype.kind == "c" else precision
     inner = prepare(B, _codomain(L, shape, image.size, layout).astype(dtype))
-    term = ComposedTerm(inner, L, layout, stated_norm=norm, norms=cache, noise_of_map=noise)
+    term = ComposedTerm(
+        inner,
+        L,
+        layout,
+        stated_norm=norm,
+        norms=cache.get("norms", Cache, field),
+        noise_of_map=noise,
+    )
     if norm is not None:
         seen = cache.get("least norm", partial(term.estimated_norm, _CHECK_STEPS), field)
         if seen > norm * _OVERSHOOT:

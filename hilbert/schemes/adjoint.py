@@ -1,7 +1,7 @@
 """The adjoint of any scheme on subspaces, from its coefficients.
 
-A scheme is xₖ = Pₖ(Bz + Nx)ₖ and Tz − z = Dz + Cx, with N strictly lower triangular. So the adjoint
-runs backwards: yₖ = Pₖ(Cᵀv + Nᵀy)ₖ and (T − Id)*v = Dᵀv + Bᵀy.
+A scheme is xₖ = Pₖ(Ez + Nx)ₖ and Tz − z = Dz + Cx, with N strictly lower triangular. So the adjoint
+runs backwards: yₖ = Pₖ(Cᵀv + Nᵀy)ₖ and (T − Id)*v = Dᵀv + Eᵀy.
 """
 
 from __future__ import annotations

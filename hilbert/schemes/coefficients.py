@@ -1,6 +1,6 @@
 """The coefficients of a scheme, read off its `evaluate`.
 
-Call k of a resolvent gives xₖ = Jₖ((Bz + Nx)ₖ) at a multiple of the step, and Tz − z = Dz + Cx. The
+Call k of a resolvent gives xₖ = Jₖ((Ez + Nx)ₖ) at a multiple of the step, and Tz − z = Dz + Cx. The
 matrix N is strictly lower triangular.
 """
 
@@ -24,7 +24,7 @@ class Coefficients(NamedTuple):
 
     terms: list[int]  # the operator of each call
     steps: Array  # and its step
-    arguments: Array  # (B N)
+    arguments: Array  # (E N)
     move: Array  # (D C)
 
 

@@ -97,7 +97,7 @@ def relaxation_limit(step: float, beta: float) -> float:
     """Return 1 − step·β/2, which must be positive."""
     if step * beta >= 2:
         raise ValueError(
-            f"step must be below 2/L = {2 / beta:g} for the forward terms, not {step:g}"
+            f"step must be below {2 / beta:g} for the forward terms in this scheme, not {step:g}"
         )
     return 1 - step * beta / 2
 
@@ -121,7 +121,10 @@ def _edges(found: Coefficients, count: int) -> list[_Edge]:
 
 
 def _descent_constant(found: Coefficients) -> float:
-    """Return c. The inequality is tight where xₖ = 1 and aₖ = 0, so its gradient is 0 there."""
+    """Return c. The inequality is tight where xₖ = 1 and aₖ = 0, so its gradient is 0 there.
+
+    With the rows `duals` that give the aₖ, that is 2zᵀ(D C) + c·Σₖ dualsₖ = 0.
+    """
     m, count = len(found.move), len(found.terms)
     duals = (found.arguments - np.eye(count, m + count, m)) / found.steps[:, np.newaxis]
     vanishing = np.vstack([duals, found.move])

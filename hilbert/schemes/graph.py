@@ -53,13 +53,19 @@ class GraphDouglasRachford(Constructed, Scheme):
     ) -> None:
         super().__init__(operators, step)
         n, preset = len(self.operators), graph if isinstance(graph, str) else "graph"
+        self.name = preset
+        if preset == "complete" and base is None:
+            self.relaxation = 0.5
+            construct(
+                self, partial(GraphDouglasRachford, self.operators), graphs.Pair(None, None, n)
+            )
+            return
         state = graphs.edges(graph, n, "graph")
         if base is None and preset == "ring":
             base = "sequential"
         support = state if base is None else graphs.edges(base, n, "base")
         if extra := sorted(set(support) - set(state)):
             raise ValueError(f"base must be a subgraph of graph, but has the edge {extra[0]}")
-        self.name = preset
         self.relaxation = 0.5 if len(support) == len(state) else 0.9
         recipe = partial(GraphDouglasRachford, self.operators, graph=state, base=support)
         construct(self, recipe, graphs.Pair(state, support, n))

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
 
 from ..arguments import Array, count
 
@@ -49,14 +50,16 @@ def edges(graph: str | Iterable[tuple[int, int]], n: int, name: str) -> Edges:
 class Pair:
     """What the scheme needs of a state graph and its base graph."""
 
-    def __init__(self, state: Edges, base: Edges, n: int) -> None:
-        self.Z, self.is_complete = laplacian_root(base, n), len(state) == math.comb(n, 2)
+    def __init__(self, state: Edges | None, base: Edges | None, n: int) -> None:
+        """None stands for the complete graph, whose edges are too many to list."""
+        self.Z = _CompleteRoot(n) if base is None else laplacian_root(base, n)
+        self.is_complete = state is None or len(state) == math.comb(n, 2)
         self.earlier: list[list[int]] = [[] for _ in range(n)]
-        for h, i in state:
+        for h, i in state or ():
             self.earlier[i].append(h)
-        self.degrees: list[int] = np.bincount(np.ravel(state)).tolist()
-        surplus = np.array(self.degrees, dtype=float) - [2 * len(into) for into in self.earlier]
-        self.lift_weights = self.Z.solve(surplus)
+        self.degrees: list[int] = np.bincount(np.ravel(state)).tolist() if state else [n - 1] * n
+        incoming = np.array(list(map(len, self.earlier))) if state else np.arange(n)
+        self.lift_weights = self.Z.solve(np.array(self.degrees, dtype=float) - 2 * incoming)
 
 
 def _incidence(graph: Edges, n: int) -> sp.csr_array:
@@ -83,7 +86,8 @@ class Root:
 
     def solve(self, v: Array) -> Array:
         """Return Z†v."""
-        return np.linalg.lstsq(self._Z.toarray(), v, rcond=None)[0]
+        rows = sp.csc_array(self._Z[:-1])  # the last follows, since v and each column sum to 0
+        return np.atleast_1d(spsolve(rows, v[:-1]))
 
 
 class _CompleteRoot(Root):
@@ -92,7 +96,10 @@ class _CompleteRoot(Root):
     def __init__(self, n: int) -> None:
         self._later = list(range(n - 1, 0, -1))
         self._scales = [(n / (k * (k + 1))) ** 0.5 for k in self._later]
-        super().__init__(sp.csr_array(self.spread(np.eye(n - 1))))
+
+    def solve(self, v: Array) -> Array:
+        """Its columns are orthogonal, with the squared length n."""
+        return self.gather(v) / len(v)
 
     def spread(self, z: Array) -> Array:
         x = np.zeros((len(z) + 1, *z.shape[1:]), z.dtype)

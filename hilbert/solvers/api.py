@@ -34,6 +34,7 @@ def project(
     workers: int = 1,
     duals: bool = False,
     batch: bool = False,
+    time_limit: float | None = None,
 ) -> Result:
     """Return the point of C₁ ∩ … ∩ Cₙ nearest to x₀, in the norm of the sets' space.
 
@@ -80,6 +81,9 @@ def project(
     batch : bool
         Project each ``x0[k]``, with one set-up for all. Each meets the tolerance for its own size,
         and ``result.statuses[k]`` is its status.
+    time_limit : float, optional
+        Seconds, after which the run and the solves inside it end with the status "time_limit". A
+        factorisation or a call of your own code is not interrupted.
 
     Returns
     -------
@@ -103,7 +107,7 @@ def project(
     """
     options = Options(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
-        restart, workers, duals, batch,
+        restart, workers, duals, batch, time_limit,
     )  # fmt: skip
     return project_onto(sum_of_sets(sets), x0, options)
 
@@ -124,6 +128,7 @@ def find_zero(
     restart: Result | None = None,
     workers: int = 1,
     duals: bool = False,
+    time_limit: float | None = None,
 ) -> Result:
     """Return an x with 0 ∈ A₁x + … + Aₙx, for maximally monotone operators Aᵢ.
 
@@ -163,6 +168,9 @@ def find_zero(
         unless the problem is affine or has `Forward` or `Composed` terms.
     duals : bool
         Also return ``result.duals`` and ``result.multipliers``.
+    time_limit : float, optional
+        Seconds, after which the run and the solves inside it end with the status "time_limit". A
+        factorisation or a call of your own code is not interrupted.
 
     Returns
     -------
@@ -186,7 +194,7 @@ def find_zero(
     """
     options = Options(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
-        restart, workers, duals,
+        restart, workers, duals, False, time_limit,
     )  # fmt: skip
     return solve(Sum(operators, "operators").problem(x0), options, x0)
 

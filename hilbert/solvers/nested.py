@@ -18,6 +18,7 @@ from ..problems.problem import Problem, Sum
 from ..problems.stack import stack_terms
 from ..problems.tangent import tangent
 from ..progress import default_rtol
+from ..resolvents.adapters import listed
 from ..resolvents.base import (
     Builtin,
     BuiltinSet,
@@ -67,7 +68,7 @@ class Intersection(BuiltinSet):
     """
 
     def __init__(self, sets: Sequence[Any], **options: Any) -> None:
-        members = sum_of_sets(sets)
+        members = sum_of_sets([_shallow(C) for C in listed(sets, "sets")])
         strict = replace(Options.of(options), strict=True, batch=False)  # a point has no status
         prepare = partial(PreparedIntersection, members, strict)
         definition = Definition(
@@ -91,6 +92,19 @@ class Intersection(BuiltinSet):
         if recipe_of(self).keywords.get("batch") if batch is None else batch:
             return self.solve(x, batch=True, strict=True).x
         return super().project(x)
+
+
+def _shallow(C: Any) -> Any:
+    """Return an intersection of intersections as that of all their sets, to keep nesting low."""
+
+    def is_plain(item: Any) -> bool:
+        return type(item) is Intersection and not runs_own_code(item)
+
+    sets = definition_of(C).members.operators if is_plain(C) else []
+    if not any(map(is_plain, sets)):
+        return C
+    groups = (definition_of(D).members.operators if is_plain(D) else [D] for D in sets)
+    return Intersection([D for group in groups for D in group])
 
 
 class Polyhedron(BuiltinSet):
@@ -217,6 +231,8 @@ class PreparedSum(Nested):
     def __init__(self, members: Sum, options: Options, layout: Layout) -> None:
         super().__init__(options, layout)
         self.members = members
+        if layout.dtype.kind == "c":  # a member that needs real points must say so before the solve
+            members.terms(layout)
 
     def problem(self, x: Array, step: Step) -> Problem:
         weight = 1.0 if self.members.are_sets else 1 / float(step)

@@ -23,7 +23,10 @@ Method: TypeAlias = str | Callable[..., Scheme]
 Callback: TypeAlias = Callable[[State], object]
 
 MAX_ITERATIONS = 10_000
+# A diagnosis solves an easier problem, but to full accuracy: it gets this many times the limit.
+_DIAGNOSIS = 5
 _NUMBERS = {
+    "time_limit": float,
     "relaxation": float,
     "step": float,
     "rtol": float,
@@ -54,6 +57,7 @@ class Options:
     workers: int = 1
     duals: bool = False
     batch: bool = False
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         names = ["auto", *SCHEMES]
@@ -71,6 +75,8 @@ class Options:
             positive(self.step, "step")
         if self.rtol is not None and positive(self.rtol, "rtol", or_zero=True) >= 1:
             raise ValueError(f"rtol is relative, so it must be below 1, not {self.rtol}")
+        if self.time_limit is not None:
+            positive(self.time_limit, "time_limit", or_zero=True, or_infinite=True)
         count(self.max_iterations, "max_iterations")
         if count(self.workers, "workers", 1) > 1 and self.method not in ("auto", "campoy"):
             raise ValueError("only method='campoy' has independent resolvents for workers to run")
@@ -94,6 +100,11 @@ class Options:
     def is_free(self) -> bool:
         """Whether Newton's method may take over. A fixed step asks for one iteration only."""
         return self.is_auto and self.accelerate and self.step is None and self.rtol != 0
+
+    @property
+    def diagnosis_budget(self) -> int:
+        """The iterations that may go into showing that there is no solution."""
+        return max(self.max_iterations, min(_DIAGNOSIS * self.max_iterations, MAX_ITERATIONS))
 
     @property
     def factory(self) -> Callable[..., Scheme] | None:

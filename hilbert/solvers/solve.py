@@ -10,9 +10,11 @@ from functools import partial
 import numpy as np
 
 from ..arguments import Array, optional
+from ..deadline import OutOfTime, time_limit
 from ..driver import Driver
 from ..errors import RESOLVENT_FAULTS, Infeasible, SolverError, failure
 from ..linear.multipliers import multipliers
+from ..linsolve.factor import failing_only_once
 from ..problems.problem import Problem, Solution
 from ..progress import Progress
 from ..resolvents.base import definition_of
@@ -31,7 +33,14 @@ def solve(problem: Problem, options: Options, x0: object) -> Result:
     """Solve a problem, and store each x as the user's `x0` is stored."""
     run = _Solve(problem, options, x0)
     try:
-        result = run.result(run.drive())
+        is_shared = not problem.layout.is_serial
+        with time_limit(options.time_limit, is_shared) as deadline, failing_only_once():
+            status = run.drive()
+        result = run.result(status)
+    except OutOfTime as late:
+        if late.deadline != deadline:  # it is that of a solve around this one
+            raise
+        result = run.result(Status.TIME_LIMIT)
     except SolverError as error:
         status = Status.INFEASIBLE if isinstance(error, Infeasible) else Status.INNER_FAILURE
         result = run.result(status, str(error))
@@ -52,7 +61,9 @@ class _Solve:
         self._origin = origin_for(problem)
         self._options = replace(options, restart=usable(options.restart, problem, self._origin))
         name = options.method if isinstance(options.method, str) else ""
-        self._driver = Driver[Iterate](problem.x, name)
+        self._driver = Driver[Iterate](
+            problem.x, name, None if problem.layout.is_serial else problem.layout.total
+        )
 
     def drive(self) -> Status:
         problem = self._problem
@@ -98,7 +109,11 @@ class _Solve:
         if result.status is Status.INFEASIBLE:
             has_z = last is not None and last.source.is_scheme and not cause
             result = with_gaps(
-                result, problem, last.displacement if last and has_z else None, start
+                result,
+                problem,
+                last.displacement if last and has_z else None,
+                start,
+                options.diagnosis_budget,
             )
         elif not cause:
             result = replace(result, message=self._message(result, last))

@@ -64,9 +64,9 @@ def _as_blocks(x: Any, name: str, space: Space, is_complex: Field) -> tuple[Arra
         own = is_complex if isinstance(is_complex, bool) else key in is_complex
         X = space.spaces.get(key, EUCLIDEAN)
         points[key], blocks[key] = as_point(x[key], f"{name}[{key!r}]", X, own)
-    for group in [group & blocks.keys() for group in space.coupled] * len(space.coupled):
-        if any(blocks[key].dtype.kind == "c" for key in group):
-            blocks |= {k: blocks[k].astype(np.result_type(blocks[k].dtype, 1j)) for k in group}
+    for key in _coupled_to([k for k in blocks if blocks[k].dtype.kind == "c"], space.coupled):
+        if key in blocks:
+            blocks[key] = blocks[key].astype(np.result_type(blocks[key].dtype, 1j))
     widest = np.result_type(*(block.dtype for block in blocks.values()))
     layout = NamedLayout(
         {key: in_precision(block, widest) for key, block in blocks.items()},
@@ -74,6 +74,21 @@ def _as_blocks(x: Any, name: str, space: Space, is_complex: Field) -> tuple[Arra
     )
     flat = np.concatenate([points[key].ravel() for key in layout.blocks], dtype=widest)
     return flat.reshape(layout.shape), layout
+
+
+def _coupled_to(names: list[str], groups: list[frozenset[str]]) -> set[str]:
+    """Return the names that a chain of groups joins to one of these."""
+    neighbours: dict[str, list[frozenset[str]]] = {}
+    for group in groups:
+        for name in group:
+            neighbours.setdefault(name, []).append(group)
+    found = set(names)
+    waiting = list(names)
+    while waiting:
+        for group in neighbours.pop(waiting.pop(), []):
+            waiting += group - found
+            found |= group
+    return found
 
 
 def as_stack(X: Any, space: Space, is_complex: Field) -> tuple[Array, Layout]:

@@ -1,5 +1,6 @@
 """SciPy's and PyLops's operators as they really behave, and ours in their solvers."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -14,7 +15,7 @@ from pylops.signalprocessing import FFT
 
 import hilbert as hb
 
-from ..helpers import assert_close, matrix_free, nearest, normal
+from ..helpers import assert_close, matrix_free, nearest, normal, pylops_free
 
 
 def test_each_side_of_a_real_fft_has_its_own_field(rng):
@@ -158,3 +159,46 @@ def test_their_solvers_take_our_operators(solve, rng):
     theirs = pylops.FunctionOperator(A.dot, A.T.dot, 9, 6)
     assert_close(solve(ours := hb.aslinearoperator(A), b)[0], solve(theirs, b)[0], 1e-6)
     assert repr(ours).encode("cp1252")
+
+
+@pytest.mark.parametrize("size", [16, 600])
+def test_an_operator_that_rounds_only_in_its_adjoint(size, rng):
+    kept = np.arange(0, size, 3)
+    b, exact = rng.uniform(0.1, 0.9, kept.size).astype("f"), np.zeros(size)
+    exact[kept] = b
+    R = pylops.Restriction(size, kept, dtype="float32")
+    assert_close(hb.project(np.zeros(size, "f"), [hb.AffineSet(R, b), hb.Box(0, 1)]).x, exact, 1e-4)
+
+    F = pylops.signalprocessing.FFT(size, dtype="complex64", engine="scipy")
+    fit = hb.LeastSquares(pylops.Restriction(size, kept, dtype="complex64") @ F, b.astype("F"))
+    x = hb.find_zero([fit, hb.SquaredDistance(0)], np.zeros(size, "F")).x
+    assert_close(x, np.fft.ifft(exact, norm="ortho") / 2, 1e-4)
+
+
+@pytest.mark.parametrize("size", [3, 700])
+@pytest.mark.parametrize("method", ["auto", "ryu"])
+def test_an_operator_may_change_between_solves(size, method, rng):
+    w, b = rng.uniform(1, 2, size), normal(rng, size)
+    terms = [hb.LeastSquares(pylops.Diagonal(w), b), hb.SquaredDistance(0)]
+    for _ in range(2):
+        assert_close(hb.find_zero(terms, 0 * b, method=method).x, w * b / (w**2 + 1), 1e-6)
+        w[:] = rng.uniform(3, 9, size)
+
+
+def test_copies_of_copies_work():
+    for item in hb.Kernel(np.ones((1, 2))), hb.aslinearoperator(np.ones((1, 2))):
+        again = copy.deepcopy(pickle.loads(pickle.dumps(copy.copy(item))))
+        C = again if isinstance(again, hb.Kernel) else hb.Kernel(again.T.T)
+        assert_close(C.project([3.0, 1]), [1, -1])
+
+
+def test_real_points_with_an_operator_that_keeps_its_complex_image(rng):
+    A, b = normal(rng, (10, 12), complex), normal(rng, 10, complex)
+    exact = np.linalg.lstsq(np.vstack([A.real, A.imag]), np.r_[b.real, b.imag])[0]
+    fit = hb.LeastSquares(pylops_free(A).toreal(forw=False), b)
+    normal_matrix = pylops_free(A.conj().T @ A).toreal(forw=False)
+    for term in fit, hb.Quadratic(normal_matrix, -A.conj().T @ b):
+        for whole in hb.Box(), hb.Intersection([hb.Box(), hb.Ball(0, 1e3)]):
+            assert_close(hb.find_zero([term, whole], np.zeros(12)).x, exact, 1e-6)
+    real = hb.Intersection([hb.AffineSet(A[:2], b[:2]), hb.Box()])
+    assert hb.project(np.zeros(12), [real]).x.dtype == float

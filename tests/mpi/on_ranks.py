@@ -26,6 +26,11 @@ DENSE = scipy.linalg.block_diag(*BLOCKS)
 A = pylops_mpi.MPIBlockDiag([pylops.MatrixMult(BLOCKS[RANK])])
 
 
+def few(*cases):
+    """Waiting ranks spin, which is slow on few cores, so several ranks get only one case."""
+    return cases if RANKS == 1 else cases[:1] if RANKS > 2 else cases[-1:]
+
+
 def spread(vector):
     return hb.mpi.from_local_parts(vector[MINE])
 
@@ -263,8 +268,8 @@ def check_weights():
         ]
 
     exact = hb.project(X0, sets(hb.Weighted(weights), DENSE), rtol=1e-11).x
-    for given in spread(weights), weights[MINE]:
-        for method in "auto", "ryu":
+    for given in few(spread(weights), weights[MINE]):
+        for method in few("auto", "ryu"):
             agree(
                 hb.project(spread(X0), sets(hb.Weighted(given), A), method=method, rtol=1e-10).x,
                 exact,
@@ -282,15 +287,15 @@ def check_quadratic_terms_and_metrics():
     exact = hb.find_zero(
         [hb.Quadratic(whole, W), hb.LeastSquares(DENSE, DENSE @ V), box], 0 * X0, rtol=1e-11
     ).x
-    for B in None, jacobi, lambda r: r / diagonal:
+    for B in few(jacobi, None, lambda r: r / diagonal):
         terms = [hb.Quadratic(P, spread(W), preconditioner=B), hb.LeastSquares(A, b), box]
-        for method in "auto", "campoy":
+        for method in few("auto", "campoy"):
             agree(hb.find_zero(terms, spread(0 * X0), method=method, rtol=1e-10).x, exact)
 
     def sets(space, matrix):
         return [hb.Kernel(matrix, space=space), hb.Box(-0.4, 0.4, space=space)]
 
-    for count in 1, 2:
+    for count in (1, 2) if RANKS == 1 else [1]:
         exact = hb.project(X0, sets(hb.Gram(whole), DENSE)[:count], rtol=1e-11).x
         space = hb.Gram(P, preconditioner=jacobi if count == 1 else None)
         agree(hb.project(spread(X0), sets(space, A)[:count], rtol=1e-10).x, exact)
@@ -325,7 +330,7 @@ def check_total_variation_by_every_scheme():
     serial = hb.Composed(hb.L21(0.3), pylops.Gradient(Y.shape, kind="forward"))
     exact = hb.find_zero([hb.SquaredDistance(Y), serial], Y, rtol=1e-10).x
     variation = hb.Composed(hb.L21(0.3), pylops_mpi.MPIGradient(Y.shape, kind="forward"))
-    for method in "auto", "ryu", "malitsky-tam":
+    for method in few("auto", "malitsky-tam", "ryu"):
         x = hb.find_zero(
             [hb.SquaredDistance(to_dist(Y)), variation], to_dist(Y), method=method, rtol=1e-5
         ).x

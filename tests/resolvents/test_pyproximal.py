@@ -4,6 +4,7 @@ import numpy as np
 import pylops
 import pyproximal as pp
 import pytest
+from numpy.linalg import solve
 from numpy.testing import assert_allclose
 from pyproximal.projection import BoxProj, EuclideanBallProj
 
@@ -12,6 +13,7 @@ import hilbert as hb
 from ..helpers import assert_close, normal, pylops_free
 
 BOX = pp.Box(-1, 1)
+I3 = np.eye(3)
 
 
 def name(operator):
@@ -55,8 +57,9 @@ def test_a_convolution_keeps_real_points_real():
     fit = pp.L2Convolve(np.array([2.0]), np.array([2.0, 4, 6, 8]), nfft=4)
     for term in fit, hb.Forward(fit, 4):
         assert_allclose(hb.find_zero([term, hb.Box(0, 2)], np.zeros(4)).x, [1, 2, 2, 2])
-    with pytest.raises(TypeError, match="make x0 complex"):
-        hb.find_zero([pp.L2Convolve(np.array([1j]), np.ones(4), nfft=4)], np.zeros(4))
+    turned = pp.L2Convolve(np.array([1j]), np.ones(4), nfft=4)
+    assert_allclose(hb.find_zero([turned], np.zeros(4, complex)).x, np.full(4, -1j))
+    assert_allclose(hb.find_zero([turned], np.ones(4)).x, 0, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -116,24 +119,48 @@ def test_bisections_are_tight_at_any_scale(size, rng):
 
 @pytest.mark.parametrize("niter", [2, 3000])
 def test_iterative_maps_are_right_or_named(niter, rng):
-    x, A, b = 3 * normal(rng, 12), normal(rng, (8, 12)), np.ones(8)
-    lens, D = hb.Intersection([hb.Box(0, 1), hb.Ball(1, 2)]), np.diff(np.eye(12), axis=0)
-    for theirs, ours in [
-        (pp.GenericIntersectionProx([BoxProj(0, 1), EuclideanBallProj(1.0, 2.0)], niter), lens),
-        (pp.Sum([pp.Box(0, 1), pp.EuclideanBall(1.0, 2.0)], niter=niter), lens),
-        (
-            pp.Intersection(12, 1, 0.5, niter),
-            hb.Polyhedron(np.vstack([np.eye(12) - e for e in np.eye(12)]), upper=0.5),
-        ),
-        (pp.AffineSet(pylops_free(A), b, niter), hb.AffineSet(A, b)),
-        (pp.TV((12,), 2.0, niter), hb.Composed(hb.L1(2), D)),
-        (pp.L2(pylops_free(A), b, niter=niter, warm=False), hb.LeastSquares(A, b)),
+    x, D = 3 * normal(rng, 12), np.diff(np.eye(12), axis=0)
+    spread = hb.Polyhedron(np.vstack([np.eye(12) - e for e in np.eye(12)]), upper=0.5)
+    with pytest.warns(UserWarning, match="may stop far from its answer"):
+        dykstra = hb.asresolvent(pp.Intersection(12, 1, 0.5, niter))
+    for theirs, ours, label in [
+        (dykstra, spread, "Intersection"),
+        (pp.TV((12,), 2.0, niter), hb.Composed(hb.L1(2), D), "TV"),
     ]:
         exact = hb.find_zero([ours, hb.SquaredDistance(x)], x).x
         result = hb.find_zero([theirs, hb.SquaredDistance(x)], x, strict=False, max_iterations=99)
-        assert result.converged == (niter > 2), theirs
+        assert result.converged == (niter > 2), label
         assert_close(result.x, exact, max(30 * result.error, 1e-8), x)
-        assert result.converged or f"{name(theirs)} is accurate only to" in result.message
+        assert result.converged or f"{label} is accurate only to" in result.message
+
+
+WRAPPERS = {
+    "bare": lambda f, n: f,
+    "scaled": lambda f, n: 1.0 * f,
+    "stacked": lambda f, n: pp.VStack([pp.VStack([f], nn=[n])], nn=[n]),
+}
+
+
+@pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+def test_maps_that_stop_early_are_replaced(wrap):
+    y = np.array([3.0, 4, 1])
+    short_row = pylops.MatrixMult(np.diag([1, 1e-6, 0])[:2])
+    kinks = [pp.L1(sigma=3.0, g=np.full(3, c)) for c in (2.0, 3.0, 3.0)]
+    fit = pp.L2(Op=pylops.Identity(3), b=np.ones(3), solver="cgls", niter=50)
+    h, b = np.array([1.0, -0.8]), np.array([1.0, 2, 3])
+    H = np.column_stack([np.convolve(e, h) for e in np.eye(3)])
+    corner = np.sqrt([0.64, 0.64, 0.25])
+    lens = BoxProj(0, np.array([0.8, 0.8, 0.5])), EuclideanBallProj(0.0, 9.0)
+    for theirs, exact in [
+        (pp.AffineSet(short_row, np.zeros(2), 100), [0, 0, 1]),
+        (pp.Sum(kinks), [3, 3, 3]),
+        (pp.GenericIntersectionProx(list(lens), 1), corner),
+        (fit, (y + 1) / 2),
+        (pp.L2(pylops_free(H), np.r_[b, 0], niter=1), solve(H.T @ H + I3, H.T @ np.r_[b, 0] + y)),
+        (pp.L2Convolve(h, b), solve(H.T @ H + I3, H.T @ np.r_[b, 0] + y)),
+    ]:
+        x = hb.find_zero([wrap(theirs, 3), hb.SquaredDistance(y)], 0 * y).x
+        assert_allclose(x, exact, atol=1e-6, err_msg=name(theirs))
 
 
 def test_bare_projections_and_bound_methods_are_measured_too():
@@ -148,5 +175,12 @@ def test_bare_projections_and_bound_methods_are_measured_too():
 def test_their_intersections_of_sets_that_do_not_meet():
     boxes = pp.Box(0, 1), pp.Box(2, 3)
     for empty in pp.Sum(list(boxes)), pp.GenericIntersectionProx([box.box for box in boxes]):
-        with pytest.raises(hb.NotConverged):
+        with pytest.raises(hb.Infeasible):
             hb.project([3, -2], [empty])
+        assert not hb.project([3, -2], [pp.VStack([empty, BOX], nn=[1, 1])], strict=False).converged
+
+
+def test_a_batch_restart_sees_other_bounds():
+    X = np.full((2, 3), 5.0)
+    earlier = hb.project(X, [pp.Box(0, 1)], batch=True)
+    assert_allclose(hb.project(X, [pp.Box(0, 2)], batch=True, restart=earlier).x, 2)

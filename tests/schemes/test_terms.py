@@ -148,7 +148,7 @@ def test_a_forward_term_is_evaluated_once_an_iteration():
 def test_bad_arguments():
     terms = [hb.Box(0, 1), hb.Forward(lambda x: 4 * x, 4.0)]
     for options, words in [
-        ({"step": 0.5}, "below 2/L"),
+        ({"step": 0.5}, "step must be below 0.5"),
         ({"step": 0.25, "relaxation": 0.6}, "relaxation must be below"),
         ({"method": "pocs"}, "only sets"),
     ]:

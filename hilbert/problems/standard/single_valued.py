@@ -11,15 +11,13 @@ from ...arguments import Array, Map
 from ...linear.probes import Magnitudes
 from ...numerics import matrices
 from ...numerics.matrices import Matrix
-from ...numerics.vectors import double, epsilon
+from ...numerics.vectors import RESCALED, double, epsilon
 from ...resolvents.derivative import by_differences
 from ...resolvents.mapped import AffineTerm, ForwardTerm
 from ...spaces.layout import Layout
 
 # One random direction may miss the curvature in an entry; this many seldom do.
 PROBES = 2
-# Any factor that is no power of 2 changes the rounding errors.
-_RESCALED = 1.3
 
 
 class SingleValued:
@@ -123,7 +121,7 @@ class SingleValued:
         random = self._layout.rng().standard_normal(x.size)
         if self.forward or self.noise > epsilon(float):
             return self.noise * sizes * random
-        of_products = self._affine(_RESCALED * x, _RESCALED) / _RESCALED - self._affine(x)
+        of_products = self._affine(RESCALED * x, RESCALED) / RESCALED - self._affine(x)
         return of_products + self.noise / 2 * np.abs(self._offset) * random
 
     @cached_property

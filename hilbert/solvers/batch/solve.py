@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ...arguments import Array
-from ...errors import SolverError, failure
+from ...arguments import Array, warn
+from ...deadline import OutOfTime, check_time, time_limit
+from ...errors import NeedsRealPoints, SolverError, failure
 from ...indexes import check, indexes
 from ...problems.problem import Sum
 from ...progress import Progress, at, default_rtol
+from ...resolvents.adapters import ingredients, is_stored_data
 from ...result import Origin, Result, State, Status
+from ...spaces.layout import Layout
 from ...spaces.points import as_stack
 from ..diagnosis.messages import ESTIMATED
 from ..options import Options
@@ -36,15 +39,20 @@ class _Stop(Exception):
 def project_each(members: Sum, X0: Any, options: Options) -> Result:
     """Project each X0[k]."""
     batch = _Batch(members, X0, options)
+    unfinished = Status.INFEASIBLE
     try:
-        with progress_bar(options.progress, 0) as show:
+        with time_limit(options.time_limit) as deadline, progress_bar(options.progress, 0) as show:
             batch.solve(show)
+    except OutOfTime as late:
+        if late.deadline != deadline:
+            raise
+        unfinished = Status.TIME_LIMIT
     except _Stop:
         return batch.result(Status.STOPPED)
     except KeyboardInterrupt as interrupt:
         with_last_iterate(interrupt, batch.result(Status.INTERRUPTED))
         raise
-    result = batch.result(Status.INFEASIBLE)
+    result = batch.result(unfinished)
     if options.strict and not result.converged:
         raise failure(result)
     return result
@@ -55,7 +63,12 @@ class _Batch:
 
     def __init__(self, members: Sum, X0: Any, options: Options) -> None:
         check(indexes(x0=X0) + members.indexes)
-        self._X, self._layout = as_stack(X0, members.space, members.is_complex)
+        self._field = members.is_complex
+        self._X, self._layout = as_stack(X0, members.space, self._field)
+        if self._field and not _takes(members, self._layout):
+            self._field = False  # as for one point, real ones stay real if a set needs that
+            self._X, self._layout = as_stack(X0, members.space, False)
+        _warn_of_columns(members, len(self._X), self._layout)
         self._members = members
         self._like = X0
         self._options = options
@@ -80,10 +93,13 @@ class _Batch:
         new = self._origin
         if old is None or old.checksum != new.checksum or earlier.statuses is None:
             raise ValueError("restart must come from a batch with the same x0")
-        serves = old.request[0] <= new.request[0] and old.request[1] == new.request[1]
+        # Code and operators may have changed unseen, and an answer cannot be verified without
+        # duals.
+        is_same = old.request[1] == new.request[1] and is_stored_data(self._members.operators)
+        serves = is_same and old.request[0] <= new.request[0]
         if serves and not self._options.duals:
             kept = np.flatnonzero(earlier.statuses == Status.CONVERGED)
-            X = as_stack(earlier.x, self._members.space, self._members.is_complex)[0]
+            X = as_stack(earlier.x, self._members.space, self._field)[0]
             self._finish(kept, X[kept], Status.CONVERGED, earlier.method)
             self._error = earlier.error if earlier.converged else 0.0
 
@@ -119,7 +135,7 @@ class _Batch:
 
     def _solve_point(self, k: int) -> Status:
         x = self._X[k].copy()
-        quiet = {"callback": None, "progress": False, "restart": None}
+        quiet = {"callback": None, "progress": False, "restart": None, "time_limit": None}
         options = replace(self._options, batch=False, strict=False, **quiet)  # type: ignore[arg-type]
         try:
             result = nearest_point(replace(self._problem, x=x), options, x)
@@ -152,6 +168,8 @@ class _Batch:
 
     def _report(self, method: str, residual: float, points: Array, current: Array) -> None:
         self._show(Progress(method, residual, at(current)))
+        if self._is_open.any():
+            check_time()
         if (callback := self._options.callback) is None:
             return
         X = self._X.copy()
@@ -198,6 +216,31 @@ class _Batch:
             multipliers=self._multipliers,
             statuses=statuses,
         )
+
+
+def _takes(members: Sum, layout: Layout) -> bool:
+    """Tell whether the sets take points of this field."""
+    try:
+        members.terms(layout)
+    except NeedsRealPoints:
+        return False
+    return True
+
+
+def _warn_of_columns(members: Sum, count: int, layout: Layout) -> None:
+    """Warn of a parameter that fits a point only by chance, and NumPy would spread over points."""
+    sizes = {layout.size, *(block.size for block in getattr(layout, "blocks", {}).values())}
+    for operator, label in zip(members.operators, members.labels, strict=True):
+        for array in (part for part in ingredients(operator) if isinstance(part, np.ndarray)):
+            is_column = array.shape[:1] == (count,) == (array.size,) and array.ndim > len(
+                layout.shape
+            )
+            if is_column and count > 1 and count in sizes:
+                warn(
+                    f"{label} has a parameter of shape {array.shape}. All {count} points share it, "
+                    "with one entry for each coordinate, not for each point; "
+                    "flatten it if that is meant"
+                )
 
 
 def _quietly(stages: Iterator[Stage]) -> Iterator[Stage]:

@@ -30,7 +30,7 @@ from ..iterate import Iterate, OuterRun, Start
 from ..loop.anderson import Anderson
 from ..loop.estimate import Monitor
 from ..loop.fixed_point import fixed_point
-from ..options import MAX_ITERATIONS, Options
+from ..options import Options
 from ..routes.affine import affine_route
 from ..routes.krylov import Gmres
 
@@ -62,9 +62,7 @@ def watched(
     for k, state in enumerate(run):
         budget = 0
         if state.status in (Status.STALLED, Status.UNBOUNDED):
-            budget = max(
-                options.max_iterations, MAX_ITERATIONS * (state.status is Status.UNBOUNDED)
-            )
+            budget = options.diagnosis_budget
         elif k == look and undecided and state.status is None:
             x = state.vectors()[1].astype(problem.layout.dtype)
             look = 2 * k

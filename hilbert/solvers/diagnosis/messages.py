@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...arguments import Array
+from ...deadline import OutOfTime
 from ...driver import run_to_end
 from ...errors import Infeasible, NotConverged
 from ...numerics.cache import Cache
+from ...numerics.vectors import epsilon
 from ...problems.problem import Problem
 from ...progress import default_rtol
 from ...resolvents.adapters import holds_own_code
@@ -19,10 +21,12 @@ from ...resolvents.prepared import Prepared, Term
 from ...result import Result, Status
 from ..iterate import Start
 from ..optimality.verdict import Verdict
-from ..options import MAX_ITERATIONS, Options
+from ..options import Options
 
 # A change of x by this share is far above rounding errors, even in single precision.
 _NUDGE = 1e-2
+# Beyond this condition number, still smaller singular values are likely to be hidden.
+_ILL_POSED = 1e9
 # The message of a run that has converged without such a solve.
 ESTIMATED = (
     "no solve with the linearised optimality conditions was affordable, so the error is estimated "
@@ -38,6 +42,11 @@ def explanation(result: Result, problem: Problem, options: Options, verdict: Ver
         return f"the callback stopped {method} after {iterations}"
     if result.status is Status.INTERRUPTED:
         return f"{method} was interrupted after {iterations}"
+    if result.status is Status.TIME_LIMIT:
+        return (
+            f"{method} reached the time limit of {options.time_limit:g} s after {iterations}; try "
+            "a larger time_limit with restart=result"
+        )
     if result.status is Status.UNBOUNDED:
         return (
             "there is no zero: the sets meet, but x can go on for ever in a direction that no term "
@@ -49,6 +58,14 @@ def explanation(result: Result, problem: Problem, options: Options, verdict: Ver
         return f"{method} {ending}: {steep}"
     objection = _failed_condition(verdict)
     noisy = _noisiest(problem)
+    gain = result.error / max(noisy.noise() if noisy else 0.0, epsilon(problem.x.dtype))
+    if stalled and not objection and _ILL_POSED < gain < math.inf:
+        return (
+            f"{method} {ending} (estimated error {result.error:.1e}): the problem is "
+            f"ill-conditioned{_cause_in_sets(problem)}, and magnifies rounding errors at least "
+            f"{gain:.0e} times. The true error may be far larger, at any rtol; regularise it, for "
+            "example by LeastSquares in place of equations and a small SquaredDistance"
+        )
     is_limit = stalled or (
         noisy and noisy.noise() > (options.rtol or default_rtol(problem.x.dtype))
     )
@@ -96,6 +113,10 @@ def _limit_of_precision(problem: Problem, noisy: Term | None) -> str:
     return "the sets meet at too small an angle for the precision"
 
 
+def _cause_in_sets(problem: Problem) -> str:
+    return f", since {_limit_of_precision(problem, None)}" if problem.is_flat else ""
+
+
 def _advice(problem: Problem, options: Options, stalled: bool, is_violated: bool) -> list[str]:
     own = problem.members is not None and holds_own_code(problem.members.operators)
     conditions = {
@@ -115,9 +136,11 @@ def _advice(problem: Problem, options: Options, stalled: bool, is_violated: bool
     return found or ["sets that overlap by more, or terms of more similar size"]
 
 
-def with_gaps(result: Result, problem: Problem, displacement: Array | None, start: Start) -> Result:
+def with_gaps(
+    result: Result, problem: Problem, displacement: Array | None, start: Start, budget: int
+) -> Result:
     """Add the message and the evidence of an infeasible problem."""
-    moves, distances = _offsets(problem, result.x, start)
+    moves, distances = _offsets(problem, result.x, start, budget)
     farthest = int(np.argmax(np.nan_to_num(distances, nan=-1.0)))
     label = problem.terms[farthest].label
     distance = distances[farthest]
@@ -132,7 +155,7 @@ def with_gaps(result: Result, problem: Problem, displacement: Array | None, star
     return replace(result, message=message, displacement=displacement, distances=distances)
 
 
-def _offsets(problem: Problem, x: Array, start: Start) -> tuple[Array, Array]:
+def _offsets(problem: Problem, x: Array, start: Start, budget: int) -> tuple[Array, Array]:
     """Return the stack of Pᵢx − x over the user's operators, and the distances to them."""
     moves = np.zeros((len(problem.terms), *x.shape), x.dtype)
     distances = np.full(len(moves), math.nan)
@@ -144,11 +167,11 @@ def _offsets(problem: Problem, x: Array, start: Start) -> tuple[Array, Array]:
                 moves[i] = term.resolve(x.copy(), 1.0) - x
             elif len(sets) > 1:
                 alone = replace(problem, terms=[term], x=x, weight=1.0, cache=Cache(), members=None)
-                moves[i] = run_to_end(start(alone, Options()), x, MAX_ITERATIONS) - x
+                moves[i] = run_to_end(start(alone, Options()), x, budget) - x
             else:
                 distances[i] = math.inf
                 continue
             distances[i] = problem.layout.norm(moves[i])
-        except (Infeasible, NotConverged) as error:
+        except (Infeasible, NotConverged, OutOfTime) as error:
             distances[i] = math.inf if isinstance(error, Infeasible) else math.nan
     return moves, distances

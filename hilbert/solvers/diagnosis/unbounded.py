@@ -25,7 +25,7 @@ from ...result import Status
 from ...spaces.base import Space
 from ...spaces.layout import Layout
 from ..iterate import OuterRun, Start
-from ..options import MAX_ITERATIONS, Options
+from ..options import Options
 
 # The path is looked at in iterations 8, 16, 32, …; x runs off if it is this many times further from
 # its start, twice in a row.
@@ -35,7 +35,9 @@ _FIRST_LOOK, _GROWTH = 8, 1.5
 _FREE_POWER, _LEAST_FREE = 4 / 7, 1e-6
 
 
-def watched(run: OuterRun, problem: Problem, balanced: Layout, start: Start) -> OuterRun:
+def watched(
+    run: OuterRun, problem: Problem, balanced: Layout, options: Options, start: Start
+) -> OuterRun:
     """Pass a run through, and end it as unbounded if x runs off along a ray of descent."""
     look = _FIRST_LOOK
     path = list[Array]()
@@ -54,7 +56,7 @@ def watched(run: OuterRun, problem: Problem, balanced: Layout, start: Start) -> 
             if (runs_off and state.status is not Status.CONVERGED) or (stalled and second):
                 # One leap may only be the step finding its scale. After another, the run has
                 # little time left before it loses all precision.
-                budget = MAX_ITERATIONS if stalled or (leaps and second) else 2 * k
+                budget = options.diagnosis_budget if stalled or (leaps and second) else 2 * k
                 second = second or _search(problem, balanced, path, start)
                 with np.errstate(all="ignore"):  # so far out, numbers may overflow
                     found = next((v for v in islice(second, budget) if v is not None), None)
@@ -148,7 +150,8 @@ def _resolvent_slope(
     Y = term.codomain
     sizes = term.spread(np.abs(d))
     d = term.apply(d)
-    point = (far * d).astype(Y.dtype)
+    # The ray starts in the domain of B, which need not contain 0.
+    point = (B.resolve(np.zeros(Y.shape, Y.dtype), 1.0) + far * d).astype(Y.dtype)
     step = 1.0
     moved = point - B.resolve(point.copy(), step)
     if B.is_set:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from ...arguments import Array
+from ...deadline import check_time
 from ...result import Status
 from ...schemes.iteration import Evaluation, Iteration
 from ..optimality.verdict import Verdict
@@ -77,6 +78,7 @@ def fixed_point(
         yield outcome
         if outcome.status is not None:
             return
+        check_time()
         if change is None:
             z = method.advance(at, weight)
         else:

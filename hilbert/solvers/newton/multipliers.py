@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arguments import Array
+from ...deadline import check_time
 from ...krylov.square import MOST_ROUGH_PRODUCTS
 from ...numerics.vectors import dot, epsilon
 from ...problems.standard.form import StandardForm
@@ -170,6 +171,7 @@ class MethodOfMultipliers:
         lengths: list[float] = []
         takes_full_steps = self._is_active_set_method
         for count in range(1, _MOST_STEPS + 1):
+            check_time()
             if (W := self._weights(at.w)) is None:
                 return None
             is_gradient = form.G.is_gradient and all(J.is_symmetric for J in W)

@@ -20,18 +20,18 @@ def gains_from_products(problem: Problem, options: Options) -> bool:
 
 
 def by_products(problem: Problem) -> Problem:
-    """Use the quadratic terms by forward steps if the rest is two resolvents, or else by duals."""
+    """Use the quadratic terms by forward steps beside at most two resolvents, else by duals."""
     problem = with_fits_composed(problem)
     gradients = list(filter(is_matrix_free_gradient, problem.terms))
     problem = without_compositions(problem, gradients)
     others = [term for term in problem.set_valued if term not in gradients]
-    if len(others) > 2 or any(term.B is not term for term in others):
+    if len(others) > 2 or any(term in others for term in problem.composed):
         return problem
     return with_gradients_forward(problem, gradients)
 
 
 def without_compositions(problem: Problem, ignored: list[Term]) -> Problem:
-    """Give resolvents to matrix-free compositions, if that is possible for all and leaves two.
+    """Give resolvents to all matrix-free compositions, if that can be and makes at most two.
 
     Such a resolvent takes only one step for all entries, so the unknowns must be in like units.
     """

@@ -82,7 +82,8 @@ def _scheme_on(
     made = Campoy(operators, workers=options.workers) if options.workers > 1 else make(operators)
     if not isinstance(made, Scheme):
         raise TypeError(f"method must make a Scheme from a list of operators, not {made!r}")
-    # A factory may reorder the operators, or put others in their place.
+    # A factory may reorder the operators, or put others in their place. `ordered` has the terms in
+    # the order of the scheme.
     known: dict[int, list[Prepared]] = {}
     for operator, term in zip(operators, terms, strict=True):  # one may be listed twice
         known.setdefault(id(operator), []).append(term)

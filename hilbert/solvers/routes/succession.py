@@ -11,7 +11,7 @@ from ...errors import NotConverged
 from ...linsolve.system import LinearSystem
 from ...result import Status
 from ..iterate import OuterRun
-from ..options import Options
+from ..options import MAX_ITERATIONS, Options
 
 # The graph route makes about this many factors.
 _FACTORS_PER_RUN = 6
@@ -43,6 +43,16 @@ def iterations_before_factor(system: LinearSystem, options: Options) -> int:
     count = _FACTORS_PER_RUN * system.cost.in_rough_solves(system.nonzeros)
     limit = int(min(count, _LARGEST_SHARE * options.max_iterations))
     return limit if options.is_free and limit >= _SHORTEST_TRIAL else 0
+
+
+def iterations_before_inner_solves(options: Options) -> int:
+    """Return how long to try with products alone.
+
+    Inner solves need fewer iterations, so they get the second half of the limit. A very low limit
+    asks for a cheap run, and leaves them none.
+    """
+    half = min(options.max_iterations, MAX_ITERATIONS) // 2
+    return half if half >= _SHORTEST_TRIAL else MAX_ITERATIONS
 
 
 class Trial:

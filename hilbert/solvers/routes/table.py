@@ -32,19 +32,22 @@ from ...schemes.pocs import POCS
 from ..diagnosis import feasibility, unbounded
 from ..iterate import Iterate, OuterRun, Source
 from ..newton.turns import in_turns_with_newton
-from ..options import MAX_ITERATIONS, Options
+from ..options import Options
 from ..restart import resumed
 from .affine import affine_route, affine_solution
 from .preconditioned import approximate_inverse, preconditioned
 from .products import by_products, gains_from_products, without_compositions
 from .schemes import iteration_for
 from .splitting import Splitting
-from .succession import Trial, in_succession, iterations_before_factor
+from .succession import (
+    Trial,
+    in_succession,
+    iterations_before_factor,
+    iterations_before_inner_solves,
+)
 
 # From this many half-spaces, one product with their rows is faster than a resolvent for each.
 _MANY_HALF_SPACES = 5
-# Inner solves need fewer iterations than products do, so they get the second half of the limit.
-_LONGEST_TRIAL = MAX_ITERATIONS // 2
 # A run that ends so still has a point and duals.
 WITH_DUALS = Status.CONVERGED, Status.STOPPED, Status.MAX_ITERATIONS, Status.STALLED
 
@@ -186,24 +189,36 @@ def _runs(problem: Problem, options: Options, watch: bool) -> Iterator[OuterRun]
     """Yield the run of each route that takes the problem. Each is set up only when it is needed."""
     given = _for_routes(problem, options)
     trial = Trial()
-    for applies, route, in_double, is_trial in ROUTES:
-        if not applies(*given):
-            continue
-        posed = given
-        if in_double and (doubled := problem.in_double()) is not None:
-            rtol = default_rtol(problem.x.dtype) if options.rtol is None else options.rtol
-            posed = _for_routes(doubled, replace(options, rtol=rtol))
-        if (found := route(*posed)) is None:
-            continue
-        if not isinstance(found, Splitting):
-            yield found
-            continue
-        if isinstance(T := found.T, ADMM) and (
-            limit := iterations_before_factor(T.form.system, options)
-        ):
-            yield trial.of(_watched(_split(*given), watch), limit)
-        run = _watched(found, watch, trial.x)
-        yield trial.of(run, _LONGEST_TRIAL) if is_trial else run
+    for row in ROUTES:
+        if row.applies(*given):
+            yield from _runs_of(
+                row, _in_its_precision(row, problem, options) or given, watch, trial
+            )
+
+
+def _in_its_precision(
+    row: Row, problem: Problem, options: Options
+) -> tuple[Problem, Options] | None:
+    """Return the problem in double precision with its own tolerance, if the route wants that."""
+    if not row.in_double or (doubled := problem.in_double()) is None:
+        return None
+    rtol = default_rtol(problem.x.dtype) if options.rtol is None else options.rtol
+    return _for_routes(doubled, replace(options, rtol=rtol))
+
+
+def _runs_of(
+    row: Row, posed: tuple[Problem, Options], watch: bool, trial: Trial
+) -> Iterator[OuterRun]:
+    """Yield the run of one route, after a trial without a factor if that would be costly."""
+    found = row.route(*posed)
+    if not isinstance(found, Splitting):
+        yield from [] if found is None else [found]
+        return
+    T = found.T
+    if isinstance(T, ADMM) and (limit := iterations_before_factor(T.form.system, found.options)):
+        yield trial.of(_watched(_split(*posed), watch), limit)
+    run = _watched(found, watch, trial.x)
+    yield trial.of(run, iterations_before_inner_solves(found.options)) if row.is_trial else run
 
 
 def _watched(splitting: Splitting, watch: bool, x: Array | None = None) -> OuterRun:
@@ -211,7 +226,7 @@ def _watched(splitting: Splitting, watch: bool, x: Array | None = None) -> Outer
     run = splitting.run(x)
     options = splitting.options
     if watch:
-        run = unbounded.watched(run, splitting.origin, splitting.T.layout, start)
+        run = unbounded.watched(run, splitting.origin, splitting.T.layout, options, start)
         run = feasibility.watched(run, splitting.T, splitting.origin, options, start)
     return in_turns_with_newton(run) if options.is_free else run
 
