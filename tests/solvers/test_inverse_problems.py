@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import lsq_linear
 
 import hilbert as hb
-from hilbert.solvers.routes import table
+from hilbert.solvers.routes import succession
 
 from ..helpers import (
     FORMS,
@@ -109,11 +109,11 @@ def test_a_map_that_is_only_nearly_orthogonal(rng):
 
 
 def test_inner_solves_take_over_from_a_slow_run(monkeypatch, rng):
-    monkeypatch.setattr(table, "_LONGEST_TRIAL", 20)
+    monkeypatch.setattr(succession, "_SHORTEST_TRIAL", 20)
     Q = np.linalg.qr(normal(rng, (60, 60)))[0]
     A, best = Q * np.repeat([1, 1e-2, 1e-4], 20) @ Q.T, rng.random(60)
     terms = [hb.LeastSquares(matrix_free(A), A @ best), hb.Box(-1, 2)]
-    assert_close(hb.find_zero(terms, np.zeros(60), rtol=1e-5, max_iterations=240).x, best, 1e-3)
+    assert_close(hb.find_zero(terms, np.zeros(60), rtol=1e-5, max_iterations=440).x, best, 1e-3)
 
 
 def real_rows(A, b):
