@@ -27,7 +27,11 @@ class OutOfTime(BaseException):
 
 @contextmanager
 def time_limit(seconds: float | None, is_shared: bool = False) -> Iterator[float | None]:
-    """Set a limit for a block, and yield its deadline; None if an earlier one stands."""
+    """Set a limit for a block, and yield its deadline.
+
+    That is None if there is no limit, or if that of an enclosing block expires first. A shared
+    limit always replaces the enclosing one.
+    """
     outer = _DEADLINE.get()
     deadline = math.inf if seconds is None else time.monotonic() + seconds
     if deadline >= (outer.time if outer and not is_shared else math.inf):
@@ -41,10 +45,16 @@ def time_limit(seconds: float | None, is_shared: bool = False) -> Iterator[float
 
 
 def check_time(total: Callable[[bool], float] | None = None) -> None:
-    """Raise `OutOfTime` after the deadline. A shared one needs `total`, a sum over the ranks."""
+    """Raise `OutOfTime` after the deadline.
+
+    Under MPI all ranks must stop together. So only the outer loop checks a shared deadline, and it
+    passes `total`, the sum over the ranks.
+    """
     deadline = _DEADLINE.get()
     if deadline is None or deadline.is_shared != (total is not None):
         return
     is_late = time.monotonic() >= deadline.time
-    if is_late if total is None else total(is_late):
+    if total is not None:
+        is_late = total(is_late) > 0
+    if is_late:
         raise OutOfTime(deadline.time)

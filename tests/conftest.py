@@ -20,3 +20,9 @@ def backend(request, monkeypatch):
         pytest.importorskip("sksparse.cholmod")
     monkeypatch.setenv("HILBERT_CHOLMOD", str(int(request.param == "cholmod")))
     return request.param
+
+
+@pytest.fixture
+def without_numba(monkeypatch):
+    """For tests that count memory, which the import would disturb."""
+    monkeypatch.setenv("HILBERT_FAST", "0")

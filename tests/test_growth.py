@@ -87,6 +87,21 @@ def test_nesting_that_cannot_be_flattened_is_refused():
             A = translate(inverse(A), 0.0)
         return A
 
-    assert_allclose(nested(40).resolve([3.0, 0.5]), [2, 0])
+    assert_allclose(nested(60).resolve([3.0, 0.5]), [2, 0])
     with pytest.raises(ValueError, match=r"nested \d+ deep"):
         nested(1000)
+
+
+def test_a_long_chain_keeps_shapes_and_labels():
+    pd = pytest.importorskip("pandas")
+    A = hb.L1()
+    for k in range(24):
+        A = translate(A, np.ones((3, 1) if k % 2 else 3))
+    assert_allclose(A.resolve(np.full(3, 30.0)), 29)
+
+    v = pd.Series([1.0, 2, 3], list("abc"))
+    A = translate(hb.L1(), v)
+    for _ in range(30):
+        A = scale(A, 1.0)
+    with pytest.raises(ValueError, match="different orders"):
+        hb.find_zero([A], v[::-1])

@@ -56,6 +56,7 @@ def steps(
     beta: float,
     spectrum: Spectrum,
     enough: float = 0.0,
+    keeps_basis: bool = True,
 ) -> Iterator[tuple[float, float]]:
     """Update x in place; yield ‖r‖ and ‖K*r‖/‖r‖ from the recurrences, until ‖r‖ is `enough`.
 
@@ -76,7 +77,9 @@ def steps(
     stretch = 1.0
     rho_bar = alpha
     kept = 0
-    basis = np.empty((2 * size + 2 if size <= _KEEP_BASIS_UP_TO else 0, *x.shape), x.dtype)
+    basis = np.empty(
+        (2 * size + 2 if keeps_basis and size <= _KEEP_BASIS_UP_TO else 0, *x.shape), x.dtype
+    )
     spectrum.restart()
     while True:
         check_time()

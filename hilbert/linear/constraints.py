@@ -48,9 +48,14 @@ def scaled_rows(A: LinearMap, layout: Layout, preconditioner: Any) -> Rows:
         scales[scales == 0] = 1.0
         forward, backward = matrices.products(matrices.scaled(matrix, scales))
     else:
-        noise, defect = probes.rounding(A, layout)
-        scales = probes.row_scales(A, layout, noise, defect)
-        noise = max(noise, probes.verify_adjoint(A, layout, probes.adjoint_rtol(noise), scales))
+        if A.structure():
+            squares = probes.row_squares(A, layout)
+            scales = np.where(squares > 0, squares, 1.0) ** -0.5
+        else:
+            noise, defect = probes.rounding(A, layout)
+            scales = probes.row_scales(A, layout, noise, defect)
+            rtol = probes.adjoint_rtol(noise)
+            noise = max(noise, probes.verify_adjoint(A, layout, rtol, scales))
 
         def forward(x: Array) -> Array:
             return scales * A.forward(x)

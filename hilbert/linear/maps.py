@@ -19,6 +19,7 @@ from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, is_euclidean, is_serial
 from ..spaces.names import Named
 from ..spaces.product import Product
+from .stencils import Structure
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +37,7 @@ class LinearMap:
     dimsd: tuple[int, ...]
     clinear: bool = True  # False if it is linear only over the reals
     stacked_parts: Callable[[], int] = lambda: 0  # the distributed arrays in its last image
+    structure: Callable[[], Structure | None] = lambda: None  # if that gives its products
 
     @property
     def is_stored(self) -> bool:
@@ -106,7 +108,8 @@ def conjugate_transpose(A: LinearMap) -> LinearMap:
     """Return Aᴴ, without the metrics."""
     matrix = cache(lambda: None if A.matrix() is None else matrices.adjoint(A.matrix()))
     sides = A.codomain, A.domain, A.dimsd, A.dims
-    return LinearMap(A.backward, A.forward, matrix, A.shape[::-1], A.dtype, *sides, A.clinear)
+    whole = LinearMap(A.backward, A.forward, matrix, A.shape[::-1], A.dtype, *sides, A.clinear)
+    return replace(whole, structure=lambda: known.adjoint() if (known := A.structure()) else None)
 
 
 def adjoint(A: LinearMap) -> LinearMap:

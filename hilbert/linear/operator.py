@@ -35,6 +35,7 @@ from ..spaces.names import Named, as_name, as_space, check_known, united
 from ..spaces.processes import communicator_of
 from . import blocks, maps, probes
 from .maps import LinearMap
+from .recognise import recognised
 
 
 class LinearOperator(spla.LinearOperator, ABC):  # type: ignore[misc]
@@ -319,7 +320,9 @@ def adapt(
         products = DistributedProducts(A, name)
         own = replace(maps.applied(products, space, space), stacked_parts=products.stacked_parts)
     elif is_operator(A) and stored_matrix(A) is None:
-        own = maps.applied(Products(A, name).with_true_dtype(), EUCLIDEAN, EUCLIDEAN)
+        own = recognised(A, name) or maps.applied(
+            Products(A, name).with_true_dtype(), EUCLIDEAN, EUCLIDEAN
+        )
     elif has_names(A):
         raise TypeError(f"{name} cannot be a dict of maps; for one unknown use on(name, …)")
     elif callable(A) and not is_operator(A):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -123,7 +124,7 @@ def verify_adjoint(
 
 def verify(A: LinearMap, layout: Layout) -> float:
     """Check the linearity and the adjoint of an operator that is not stored; return its noise."""
-    if A.matrix() is not None:
+    if A.matrix() is not None or A.structure():
         return 0.0
     noise = rounding(A, layout)[0]
     of_adjoint = verify_adjoint(A, layout, adjoint_rtol(noise))
@@ -164,7 +165,9 @@ def row_scales(A: LinearMap, layout: Layout, noise: float, defect: Array) -> Arr
 
 def row_squares(A: LinearMap, layout: Layout) -> Array:
     """Return ‖row‖² in the layout's diagonal metric; rows that look alike get one value."""
-    spread = 1.0 if layout.weights is None else 1 / layout.weights
+    spread = 1.0 if layout.weights is None or layout.is_euclidean else 1 / layout.weights
+    if known := A.structure():
+        return known.moduli(2).apply(np.broadcast_to(spread, A.shape[1]))
     if (matrix := A.matrix()) is not None:
         return matrices.squares(matrix) @ np.broadcast_to(spread, A.shape[1])
     rng, size, root = layout.rng(), math.prod(layout.shape), np.sqrt(spread)
@@ -249,20 +252,16 @@ class Magnitudes:
     """Products with the moduli of a map's entries; if it is not stored, estimates of them."""
 
     def __init__(self, A: LinearMap, layout: Layout) -> None:
-        self._A, self._layout = A, layout
-        self._moduli: Any = None if A.matrix() is None else abs(A.matrix())
-
-    def forward(self, sizes: Array) -> Array:
-        """Return about |A|·sizes."""
-        return (
-            self._probed(self._A.forward, sizes) if self._moduli is None else self._moduli @ sizes
-        )
-
-    def backward(self, sizes: Array) -> Array:
-        """Return about |A|ᵀ·sizes."""
-        return (
-            self._probed(self._A.backward, sizes) if self._moduli is None else sizes @ self._moduli
-        )
+        self._layout = layout
+        self.forward: Map = partial(self._probed, A.forward)  # |A|·sizes
+        self.backward: Map = partial(self._probed, A.backward)  # |A|ᵀ·sizes
+        if (matrix := A.matrix()) is not None:
+            moduli = abs(matrix)
+            self.forward = lambda sizes: moduli @ sizes
+            self.backward = lambda sizes: sizes @ moduli
+        elif known := A.structure():
+            self.forward = known.moduli().apply
+            self.backward = known.moduli().adjoint().apply
 
     def _probed(self, apply: Map, sizes: Array) -> Array:
         probes = self._layout.rng().standard_normal((_GLANCE, sizes.size))

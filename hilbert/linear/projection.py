@@ -17,7 +17,9 @@ _SETTLED = 0.01
 _RESCALE_EVERY = 16
 
 
-def lsqr(system: Constraints, x0: Array, tolerance: Tolerance, method: str) -> Run:
+def lsqr(
+    system: Constraints, x0: Array, tolerance: Tolerance, method: str, keeps_basis: bool = True
+) -> Run:
     """Yield iterates; the last has a status, judged on the true residual."""
     noise = max([tolerance.noise, *(rows.noise for rows in system.equations)])
     tolerance = replace(tolerance, noise=noise)
@@ -47,7 +49,7 @@ def lsqr(system: Constraints, x0: Array, tolerance: Tolerance, method: str) -> R
             return
 
         previous, settled_at = length, None
-        cycle = steps(system, x, residual, weighted, length, spectrum)
+        cycle = steps(system, x, residual, weighted, length, spectrum, keeps_basis=keeps_basis)
         for k, (length, angle) in enumerate(cycle):
             if k % _RESCALE_EVERY == 0:
                 scale = tolerance.scale(system.layout.norm(x))

@@ -115,8 +115,9 @@ class SparseRows:
         metric = matrices.diagonal(np.ones(size)) if self._metric is None else self._metric
         return LinearSystem(metric, [self._rows], saddle=True)
 
+    @cached_property
     def factor_cost(self) -> cost.Cost:
-        """Estimate the cost of the first factor."""
+        """An estimate of the cost of the first factor."""
         if self._orthogonal:
             return cost.Cost(0.0)
         if self._saddle:

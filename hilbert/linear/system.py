@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from ..arguments import Array
 from ..krylov.lsqr import Spectrum, steps
+from ..linsolve import cost
 from ..linsolve.cost import SMALL_ORDER, Choice, Cost
 from ..numerics import matrices
 from ..numerics.cache import Cache
@@ -34,6 +35,8 @@ from .sparse import SparseRows
 _FEW_ROWS = 32
 # A rough solve that needs more steps than this is left to the full one, which can tell why.
 _FEW_STEPS = 200
+# Beyond this many rows, a matrix whose factor is full is never taken for cheap.
+_LARGEST_FULL = 20_000
 
 
 class System:
@@ -58,6 +61,7 @@ class System:
         self.map = maps.times_metric(A, layout) if self._normals else A
         self.precision: float = max([epsilon(A.dtype), *(part.precision for part in parts)])
         self._cache = Cache()
+        self._is_unused = True
 
     @classmethod
     def stacked(cls, parts: Sequence[System]) -> System:
@@ -125,6 +129,42 @@ class System:
         status = Status.INFEASIBLE if gap > tolerance.consistent else tolerance.final_status(error)
         yield Progress("stacked-factor", self._residual(y, b), at(y), status, error)
 
+    def run_once(self, x: Array, b: Array | None, tolerance: Tolerance, limit: int) -> Run:
+        """Do `run` where no other point may follow, so a factor must pay for this one alone."""
+        steps = min(self._trial_length(), limit // 2)
+        if steps:
+            constraints = Constraints(self.layout, self.rows(double(x).dtype, b))
+            trial = lsqr(
+                constraints, double(x).copy(), tolerance, "stacked-lsqr", keeps_basis=False
+            )
+            for state in islice(trial, steps):
+                if state.status not in (None, Status.CONVERGED):
+                    break
+                yield state
+                if state.status is not None:
+                    return
+        yield from self.run(x, b, tolerance, limit - steps)
+
+    def _trial_length(self) -> int:
+        """Return how long to iterate before a factor is made. Only the first point does that."""
+        matrix: Any = self._matrix
+        is_first = self._is_unused
+        self._is_unused = False
+        if not (is_first and self.is_stored) or matrices.is_small(matrix):
+            return 0
+        if self.layout.weights is None or self._has_preconditioner:
+            return 0
+        rows = matrix.shape[0]
+        if rows <= _LARGEST_FULL and cost.is_well_connected(matrix):
+            return Cost(rows**3 / 3, depth=0).trial_length(matrix.nnz)
+        if self._sparse.is_costly or not (predicted := self._sparse.factor_cost).cheap:
+            return 0  # `run` iterates first
+        return predicted.trial_length(matrix.nnz)
+
+    @cached_property
+    def _sparse(self) -> SparseRows:
+        return SparseRows(self._matrix, self.layout, self._normals, self.precision)
+
     def approach(self, x: Array, b: Array | None, error: float, spectrum: Spectrum) -> bool:
         """Move x in place to about this distance from its projection; tell if few steps did it."""
         if self.null_space_method is not None:  # each step of LSQR would be a whole solve
@@ -186,7 +226,9 @@ class System:
         is_asked = inverse and inverse.is_given and self.layout.size > SMALL_ORDER
         is_wanted = not (is_asked and self.map.shape[0] > 1 and self.null_space_method)
         matrix = self._matrix if is_wanted else None
-        return _choose(matrix, self.layout, self._normals, self.precision)
+        self._is_unused = False
+        known = vars(self).pop("_sparse", None)
+        return _choose(matrix, self.layout, known, self._normals, self.precision)
 
 
 def _null_space_method(A: LinearMap, layout: Layout) -> NullSpaceMethod | None:
@@ -208,20 +250,20 @@ def _unaffordable() -> Cost:
     return Cost(math.inf)
 
 
-def _choose(matrix: Any, layout: Layout, *options: Any) -> Choice[Any]:
+def _choose(matrix: Any, layout: Layout, known: SparseRows | None, *options: Any) -> Choice[Any]:
     """Return the factorisation that suits the matrix and the metric, with its cost."""
 
     def dense() -> DenseRows:
         return DenseRows(matrices.dense(matrix), layout, *options)
 
-    sparse = cache(lambda: SparseRows(matrix, layout, *options))
+    sparse = cache(lambda: known or SparseRows(matrix, layout, *options))
     if matrix is None:
         return Choice(_unaffordable, dense)
     if matrices.is_small(matrix) or (matrix.shape[0] <= _FEW_ROWS and layout.weights is None):
         return Choice(partial(Cost, 0.0), dense)
     if layout.weights is not None or sp.issparse(layout.matrix):
         return Choice(
-            lambda: sparse().factor_cost(),
+            lambda: sparse().factor_cost,
             lambda: sparse().factorised(),
             lambda: sparse().is_costly,
         )

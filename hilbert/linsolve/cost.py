@@ -32,6 +32,8 @@ _LEAST_PRODUCTS, _CALL_NONZEROS = 20, 20_000
 _FLOPS_ROOT_PER_ITERATION = 40
 # A Krylov method gets this many iterations before a costly factor is considered, and so on.
 _PATIENCE = 1000
+# It must cross the graph of a mesh about this many times.
+_CROSSINGS = 10
 # A minimum degree factor costs as much as this many dense ones of the order of the widest front.
 _FRONTS = 12
 # On a planar mesh, the square of that width is at most this many times the order.
@@ -81,6 +83,14 @@ class Cost:
         return (
             0.0 if self.is_compact else self.in_products(nonzeros) / (self.depth + _LEAST_PRODUCTS)
         )
+
+    def trial_length(self, nonzeros: int) -> int:
+        """Return how many Krylov steps to try before a cheap factor: as many as it would cost.
+
+        That is 0 if they would not even cross the graph a few times.
+        """
+        steps = min(self.in_products(nonzeros), _PATIENCE)
+        return 0 if self.is_compact or steps < _CROSSINGS * self.depth else int(steps)
 
     def is_within(self, products: float, nonzeros: int) -> bool:
         """Tell whether it takes no longer than this many products with a matrix, or no time."""
@@ -175,13 +185,26 @@ def expands(rows: Matrix) -> bool:
     limit = max(6000, 10 * math.sqrt(size))
     if size <= limit:
         return False
+    return _reaches(rows, slice(None, None, size // 16), limit)
+
+
+def is_well_connected(rows: Matrix) -> bool:
+    """Tell whether one row is a few steps from most others, so that a factor of AAᴴ is full."""
+    size = rows.shape[0]
+    return _reaches(rows, slice(size // 2, size // 2 + 2), size / 2)
+
+
+def _reaches(rows: Matrix, starts: slice, limit: float) -> bool:
+    """Tell whether five steps in the graph of AAᴴ reach more rows than `limit`."""
+    size = rows.shape[0]
     ones = np.ones(rows.nnz, dtype=np.float32)
     pattern = sp.csr_array((ones, rows.indices, rows.indptr), shape=rows.shape)
     short = ~_long(np.diff(rows.indptr))
     reached = np.zeros(size, dtype=bool)
-    reached[:: size // 16] = True
+    reached[starts] = True
+    transposed = pattern.T
     for _ in range(5):
-        reached = pattern @ (pattern.T @ (reached & short).astype(np.float32)) > 0
+        reached = pattern @ (transposed @ (reached & short).astype(np.float32)) > 0
         if np.count_nonzero(reached) > limit:
             return True
     return False

@@ -127,12 +127,12 @@ def _superlu(matrix: Matrix, **options: Any) -> Any:
 
 
 @contextmanager
-def failing_only_once() -> Iterator[None]:
-    """Within a block, try no factor as large as one that has run out of memory.
+def remembering_failed_factors() -> Iterator[None]:
+    """Within a block, give SuperLU no matrix of the order of one that ran out of memory.
 
     SuperLU does not give back the memory of a failed factor, and the fallback needs what is left.
     """
-    token = _TOO_LARGE.set(_TOO_LARGE.get([]))
+    token = _TOO_LARGE.set(_TOO_LARGE.get([]))  # an inner solve shares the outer one's list
     try:
         yield
     finally:

@@ -1,8 +1,8 @@
 """Objects that must be freed by the thread that made them.
 
 SciPy records SuperLU's memory for each thread. It leaks a factor that another thread frees, and a
-thread that is discarded with a factor leaves a stray exception. The latter happens to every thread
-at exit and in a forked child.
+thread that is discarded with a factor raises an exception that nothing can catch. The latter
+happens to every thread at exit and in a forked child.
 """
 
 from __future__ import annotations
@@ -24,7 +24,8 @@ _KEEPERS: dict[threading.Thread, queue.SimpleQueue[None]] = {}
 class Owned:
     """Holds `make()`, which nothing else may keep.
 
-    A thread other than the main one may end at any time, so a keeper makes and frees its object.
+    A thread other than the main one may end at any time, so a keeper serves it: a helper thread
+    that makes the object, waits, and frees it.
     Keepers end before a fork and at exit, and the object is made again if it is needed after that.
     """
 
@@ -33,7 +34,7 @@ class Owned:
         self._box = self._filled_box(make)
 
     def __getattr__(self, name: str) -> Any:
-        while not (held := self._box[:]):
+        while not (held := self._box[:]):  # a copy, since a keeper may empty the box at any time
             assert self._make is not None
             self._box = self._filled_box(self._make)
         return getattr(held[0], name)
@@ -48,7 +49,7 @@ class Owned:
             return box
         made = queue.SimpleQueue[Any]()
         released = queue.SimpleQueue[None]()
-        arguments = [make], box, made, released
+        arguments = make, box, made, released
         keeper = threading.Thread(None, _keep, "hilbert-factor", arguments, daemon=True)
         try:
             keeper.start()
@@ -70,10 +71,10 @@ def _release(box: list[Any]) -> None:
     box.clear()
 
 
-def _keep(task: list[Any], box: list[Any], made: Any, released: Any) -> None:
+def _keep(make: Callable[[], Any], box: list[Any], made: Any, released: Any) -> None:
     _KEEPERS[threading.current_thread()] = released
     try:
-        box.append(task.pop()())
+        box.append(make())
     except Exception as error:
         made.put(error)
     else:

@@ -12,7 +12,7 @@ from ..arguments import Array, Map, floating
 from .cache import Cache
 from .vectors import RESCALED, all_finite, by_parts, double, gaussian, is_nearly_real, seeded
 
-_PRODUCTS = {f"{a}{b}{c}" for a in ("", "_") for b in ("", "r") for c in ("matvec", "matmat")}
+PRODUCTS = {f"{a}{b}{c}" for a in ("", "_") for b in ("", "r") for c in ("matvec", "matmat")}
 # The rounding errors of a product lie between these in single precision, and below in double.
 DOUBLE_AT_MOST, _SINGLE_AT_MOST = 1e-11, 1e-4
 
@@ -28,7 +28,7 @@ def stored_matrix(operator: Any) -> Any:
     if not kinds & {"MatrixMult", "MatrixLinearOperator"}:
         return None
     own = [place for place in (operator, *type(operator).__mro__) if not _is_library(place)]
-    if any(_PRODUCTS & vars(place).keys() for place in own):
+    if any(PRODUCTS & vars(place).keys() for place in own):
         return None
     matrix = getattr(operator, "A", None)
     return matrix if getattr(matrix, "shape", None) == tuple(operator.shape) else None

@@ -53,12 +53,13 @@ def add_scaled(y: Array, factor: float, x: Array) -> Array:
     return y
 
 
-def combine(coefficients: Array, stack: Array) -> Array:
-    """Return Σ cᵢ·stack[i] for real cᵢ."""
+def combine(coefficients: Array, stack: Array, out: Array | None = None) -> Array:
+    """Return Σ cᵢ·stack[i] for real cᵢ. It is written to `out`, which must be contiguous."""
     flat = as_real(stack)
     rows = flat.reshape(len(stack), flat.size // len(stack))  # a rank's part may be empty
-    total = coefficients.astype(rows.dtype, copy=False) @ rows
-    return total.view(stack.dtype).reshape(stack.shape[1:])
+    out = np.empty(stack.shape[1:], stack.dtype) if out is None else out
+    np.matmul(coefficients.astype(rows.dtype, copy=False), rows, out=as_real(out))
+    return out
 
 
 def all_finite(x: Array) -> bool:

@@ -57,6 +57,8 @@ def _stored_scales(problem: Problem) -> Array:
 def admitted(squares: Array, terms: Sequence[Prepared], layout: Layout) -> Array:
     """Return the nearest squared sizes that these terms allow; a size of 0 is unknown."""
     squares = squares.ravel()
+    if _spread(squares, layout) == 1:
+        return np.full(squares.size, layout.largest(squares) or 1.0)
     takes_array = all(term.takes_array_step for term in terms)
     groupings = [term.groups().ravel() for term in terms if takes_array and not term.is_entrywise]
     groupings = [labels for labels in groupings if labels.max(initial=-1) + 1 < labels.size]
@@ -73,12 +75,22 @@ def admitted(squares: Array, terms: Sequence[Prepared], layout: Layout) -> Array
     return squares
 
 
-def units_of(problem: Problem) -> Array:
-    """Return the size of a unit of each unknown, as the maps suggest it."""
+def _spread(values: Array, layout: Layout) -> float:
+    """Return the largest value over the least positive one, on all processes; 1 if all are 0."""
+    least = float(np.min(values, where=values > 0, initial=math.inf))
+    least = min(layout.processes.gather(least))
+    return layout.largest(values) / least or 1.0
+
+
+def units_of(problem: Problem, by_products: bool = False) -> Array:
+    """Return the size of a unit of each unknown, as the maps suggest it.
+
+    With `by_products`, no matrix is formed.
+    """
     layout = problem.layout
     shown = _with_maps(problem)
     has_maps = bool(shown.affine or shown.composed)
-    if has_maps and layout.is_serial and all(map(is_stored, shown.terms)):
+    if has_maps and not by_products and layout.is_serial and all(map(is_stored, shown.terms)):
         squares = _stored_scales(shown)
     elif layout.weights is None:
         squares = np.ones(layout.shape)
@@ -148,6 +160,8 @@ def geometric_mean(values: Array, layout: Layout) -> float:
 
 def _factors(squares: Array, terms: Sequence[Prepared], layout: Layout) -> Array | None:
     """Return the factors on a metric that make these sizes equal, or None if they are alike."""
+    if _spread(squares, layout) <= _ALIKE:
+        return None
     squares = admitted(squares, terms, layout)
     squares = squares / geometric_mean(squares, layout)
     if layout.largest(squares) * layout.largest(1 / squares) <= _ALIKE:
@@ -175,6 +189,8 @@ def _probed_scales(problem: Problem) -> Array:
         found = []
         for affine in problem.affine:
             S = replace(maps.metric(layout), forward=affine.linear, matrix=lambda: None)
+            if affine.A is None and affine.S is not None and affine.S.structure():
+                S = replace(S, structure=affine.S.structure)
             found.append(np.sqrt(d2 * probes.row_squares(S, X)))
         for term in problem.composed:
             if (weights := term.codomain.weights) is not None:
@@ -182,6 +198,8 @@ def _probed_scales(problem: Problem) -> Array:
                 lengths = admitted(probes.row_squares(term.L, X) * weights, [term.B], Y)
                 Y = Y.reweighted((lengths / weights**2).reshape(Y.shape))
                 found.append(d2 * probes.row_squares(maps.conjugate_transpose(term.L), Y))
+        if layout.is_serial and all(s.all() and _spread(s, layout) <= _ALIKE for s in found):
+            break
         total = sum((sizes / geometric_mean(sizes, layout) for sizes in found), np.zeros(d2.size))
         if (change := _factors(total, [], layout)) is None:
             break

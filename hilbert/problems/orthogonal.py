@@ -8,6 +8,7 @@ from ..numerics.vectors import epsilon
 from ..resolvents.inexact import InnerState
 from ..resolvents.mapped import ComposedTerm
 from ..resolvents.prepared import Pair, Prepared, Steepness, Step, Term
+from ..spaces.layout import Layout
 from .problem import Problem
 
 # The filters of some wavelets are tabulated only to this accuracy. It is still below the backward
@@ -68,10 +69,14 @@ def with_resolvents(problem: Problem, resolvents: list[Orthogonal]) -> Problem:
 def squared_row_length(term: ComposedTerm) -> float:
     """Return ν if LL*y = νy for a random y, and otherwise 0."""
     Y = term.codomain.double()
-    if Y.size > 2 * term.domain.size:  # even as real vectors, the rows cannot be independent
+    if _real_size(Y) > _real_size(term.domain):  # the rows cannot be independent
         return 0.0
     (y,) = Y.random(1)
     image = term.apply(term.adjoint(y, term.domain.double().dtype))
     nu = Y.inner(y, image) / Y.inner(y, y)
     allowed = max(_TABULATED, _ROUNDINGS * max(term.noise_of_map, epsilon(term.domain.dtype)))
     return nu if Y.norm(image - nu * y) <= allowed * nu * Y.norm(y) else 0.0
+
+
+def _real_size(layout: Layout) -> int:
+    return layout.size * (2 if layout.dtype.kind == "c" else 1)

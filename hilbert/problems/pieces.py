@@ -25,6 +25,13 @@ def opened(problem: Problem) -> Problem:
     return replaced(problem, parts_of)
 
 
+def with_sums_opened(problem: Problem) -> Problem:
+    """Replace each sum by its members, so that no solve is nested in another."""
+    while any(term.is_sum for term in problem.terms):
+        problem = replaced(problem, lambda term: term.parts() if term.is_sum else [term])
+    return problem
+
+
 def in_pieces(
     problem: Problem, wanted: Callable[[Term], object] = bool, solve: MultiplierSolve | None = None
 ) -> Problem:

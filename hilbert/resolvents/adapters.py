@@ -20,7 +20,7 @@ from ..spaces.gram import Gram
 from ..spaces.layout import Layout, admits, is_serial
 from ..spaces.names import Named, as_space, united
 from . import proximal
-from .approximate import Translation, approximate, is_iterative, warn_of_early_stops
+from .approximate import Equivalent, approximate, is_iterative, warn_of_early_stops
 from .base import Builtin, BuiltinSet, Definition, Entry, Projector, Resolvent, runs_own_code
 from .base import prepare as prepare_operator
 from .coefficients import NoFormula
@@ -56,7 +56,7 @@ class _Proximal(Builtin):
             if not layout.is_euclidean:
                 raise NoFormula
             layout = Layout(layout.space, layout.shape, layout.dtype)
-            if (own := Translation.of(operator, layout.size)) is not None:
+            if (own := Equivalent.of(operator, layout.size)) is not None:
                 return prepare_operator(own, layout)
             if is_iterative(operator):
                 term = approximate(operator, layout)

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from types import MethodType
 from typing import Any
 
 import numpy as np
 
 from ..arguments import Array, warn
-from ..numerics.vectors import epsilon
+from ..numerics.vectors import double, epsilon
+from ..spaces.base import EUCLIDEAN
 from ..spaces.layout import Layout
 from .audit import Audited
+from .base import prepare
 from .guards import guarded
 from .prepared import Called, Prepared, Step
-from .proximal import PROJECTIONS, adapted, is_theirs, is_translatable, kinds, members
+from .proximal import PROJECTIONS, adapted, has_equivalent, is_theirs, kinds, members
 
 _ITERATIVE = (
     {"AffineSet", "GenericIntersectionProx", "Intersection", "L1Ball", "Nonlinear", "NuclearBall"}
@@ -35,17 +37,19 @@ _HALVINGS = 2200
 _LONGER = 20
 
 
-class Translation:
-    """Operators of pyproximal as terms of the catalogue, whose solves are judged by their error."""
+class Equivalent:
+    """`of(operator, size)` gives the catalogue's operator for one of pyproximal's, or None.
 
-    # Some of those terms are solvers, so `solvers/translation.py` supplies this. None means none.
+    Some of those are solvers, a higher layer, so `solvers/translation.py` sets it on import.
+    """
+
     of: Callable[[Any, int], Any]
 
 
 def warn_of_early_stops(operator: Any) -> None:
-    """Warn of each map that may stop early unseen, and has no translation."""
+    """Warn of each map that may stop early unseen, and has no equivalent."""
     for member in members(operator):
-        if kinds(member) & _STOP_UNSEEN and not is_translatable(member):
+        if kinds(member) & _STOP_UNSEEN and not has_equivalent(member):
             warn(
                 f"pyproximal's {type(member).__name__} may stop far from its answer, and no test "
                 "can see that; state it by hilbert's own AffineSet, Intersection or LeastSquares"
@@ -53,7 +57,7 @@ def warn_of_early_stops(operator: Any) -> None:
 
 
 def is_iterative(operator: Any) -> bool:
-    """Tell whether a map, or one that it is made of, ends an iteration early."""
+    """Tell whether a map, or one that it is made of, is computed by an inner iteration."""
 
     def solves(member: Any) -> bool:
         return bool(kinds(member) & {"L2", "Quadratic"}) and not getattr(
@@ -71,21 +75,32 @@ def approximate(operator: Any, layout: Layout) -> Prepared:
     def measure(x: Array, y: Array, used: Step) -> float:
         step = float(used)
         longer = adapted(operator, _Copy(operator, tight, _LONGER).prox, layout.shape)
-        # By the resolvent identity both give y.
+        # If y = J_s(x) exactly, then also J_{s/2}((x + y)/2) = y.
         images = [longer(x.copy(), step), longer((x + y) / 2, step / 2)]
         return max(layout.norm(image - y) for image in images) / (layout.norm(x) or 1.0)
 
     return Audited(Called(resolve, layout), measure, tight)
 
 
-class _Translated:
+class _StandIn:
     """Stands in for a part of a composite, with the interface of pyproximal."""
 
     def __init__(self, operator: Any) -> None:
-        self._for_size = cache(partial(Translation.of, operator))
+        @cache
+        def prepared(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Prepared:
+            layout = Layout(EUCLIDEAN, shape, dtype)
+            return prepare(Equivalent.of(operator, layout.size), layout)
+
+        self._prepared = prepared
 
     def prox(self, x: Array, step: float) -> Array:
-        return self._for_size(x.size).resolve(x, step)
+        """Solve in double precision, since the solve around this one needs more than its own."""
+        point = double(x).copy()
+        return self._prepared(x.shape, point.dtype).resolve(point, step).astype(x.dtype)
+
+    def __call__(self, x: Array) -> Array:
+        """Stand in for a projection too."""
+        return self.prox(x, 1.0)
 
     def proxdual(self, x: Array, step: float) -> Array:
         return x - step * self.prox(x / step, 1 / step)
@@ -112,8 +127,8 @@ class _Copy:
             return type(item)(map(self._copied, item))
         if not any(is_theirs(k) and k.__name__ != "ProxOperator" for k in type(item).__mro__):
             return item
-        if is_translatable(item):
-            return _Translated(item)
+        if has_equivalent(item):
+            return _StandIn(item)
         new = copy.copy(item)
         for name, value in vars(item).items():
             if isinstance(value, MethodType) and value.__self__ is item:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array
+from ..kernels import pointwise
+from ..kernels.kernel import is_long_and_real
 from ..numerics.vectors import double
 from ..spaces.layout import Layout, as_parameter, count_in
 from .axes import for_each_group, group_labels
@@ -32,6 +34,7 @@ class PreparedBalls(Prepared):
         super().__init__(layout)
         self.radii = for_each_group(radii, "radius", layout, axis)
         self.center = layout.fit(center, "center")
+        self._is_centred = not self.center.any()
         self.axis = axis % len(layout.shape) - len(layout.shape)
         group_weights(layout, axis)  # raises NoFormula unless each group has one weight
 
@@ -44,6 +47,8 @@ class PreparedBalls(Prepared):
         return offsets, lengths, factors
 
     def resolve(self, x: Array, step: Step) -> Array:
+        if is_long_and_real(x) and self._is_centred:
+            return pointwise.shorten(x, self.axis, self.radii, clips=True)
         offsets, _, factors = self._polar(x)
         np.copyto(x, self.center + factors * offsets, where=factors < 1)
         return x

@@ -40,6 +40,7 @@ Method = TypeVar("Method")
 
 # Preparing or showing an operator takes at least this many frames for each level of nesting.
 _FRAMES_PER_LEVEL = 6
+_OTHER_FRAMES = 40
 _HOOKS, _METHODS = ("is_affine", "is_entrywise"), ("resolve", "project")
 
 
@@ -162,7 +163,7 @@ class Entry(Constructed):
         """`indexes` are those of the arguments that meet the point entry by entry."""
         inner = [part for A in recipe.args for part in (A if isinstance(A, list) else [A])]
         depth = 1 + max((vars(A).get(DEPTH, 0) for A in inner if isinstance(A, Entry)), default=0)
-        if depth > sys.getrecursionlimit() // _FRAMES_PER_LEVEL:
+        if depth > (sys.getrecursionlimit() - _OTHER_FRAMES) // _FRAMES_PER_LEVEL:
             raise ValueError(
                 f"operators are nested {depth} deep, too deep for Python's recursion limit; put "
                 "the terms side by side in one list"
@@ -282,7 +283,8 @@ def prepare_term(operator: object, layout: Layout, label: str = "") -> Term:
 
 def prepare(operator: Resolvent, layout: Layout, label: str = "") -> Prepared:
     """Do `prepare_term` for an operator that has a resolvent."""
-    term = prepare_term(operator, layout, label)
+    with blaming(label):  # not through `prepare_term`, since each frame counts in deep nesting
+        term = _on_its_blocks(_with_hooks, operator, layout).labelled(label)
     assert isinstance(term, Prepared)
     return term
 

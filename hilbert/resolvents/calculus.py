@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arguments import Array, count, positive
 from ..indexes import Index, attached, indexes
-from ..objects import recipe_of
+from ..objects import DEPTH, recipe_of
 from ..spaces.base import Space
 from ..spaces.blocks import Place
 from ..spaces.layout import Layout, as_parameter
@@ -34,8 +34,8 @@ from .blocks import product_of
 from .prepared import Block, Called, Prepared, Term, Wrapper
 from .transforms import Inverse, PlusConstant, PlusIdentity, Translated, scaled
 
-# Each rule in a chain takes a few frames of the stack.
-_LONGEST_CHAIN = 20
+# Each rule in a chain takes a few frames of the stack, so a chain this long is collapsed.
+_COLLAPSE_FROM = 20
 # With real arguments, these rules commute with the restriction to real points.
 _KEEP_RESTRICTIONS = scaled, Translated, PlusIdentity, PlusConstant
 
@@ -67,8 +67,10 @@ def _changed(
     maker: Any, rule: Callable[..., Term], operator: Any, *numbers: Any, **arrays: Any
 ) -> Resolvent:
     """Return the operator that `rule` makes from the record of another."""
-    operator = _shortened(asresolvent(operator))
-    inner, found = definition_of(operator), attached(operator) + indexes(**arrays)
+    operator = asresolvent(operator)
+    found = attached(operator) + indexes(**arrays)
+    operator = _collapsed(operator)
+    inner = definition_of(operator)
     arguments = [*numbers, *(as_parameter(value, name) for name, value in arrays.items())]
     definition = Definition(
         lambda layout: rule(prepare(operator, layout), *arguments),
@@ -82,36 +84,41 @@ def _changed(
     return derived(recipe, operator.space, definition, [operator], sets, found)
 
 
-def _shortened(operator: Resolvent) -> Resolvent:
-    """Rewrite a long chain of rules as x ↦ s·A(x − v) + w·x + c, which needs no deep recursion."""
+def _collapsed(operator: Resolvent) -> Resolvent:
+    """Rewrite a long chain of rules as a short one, which needs no deep recursion.
+
+    The rules are taken off from the outside, keeping operator(x) = s·A(x − v) + w·x + c.
+    """
     A = operator
     s, w, length = 1.0, 0.0, 0
     v: Any = 0.0
     c: Any = 0.0
+    shapes: set[tuple[int, ...]] = set()
     rules = scale, translate, add_identity, add_constant
-    try:
-        while isinstance(A, _Derived | _DerivedSet) and recipe_of(A).func in rules:
-            if runs_own_code(A):
-                break
-            rule = recipe_of(A).func
-            A, first, *others = recipe_of(A).args
-            length += 1
-            if rule is scale:
-                s *= first
-            elif rule is translate:
-                v = v + first
-            elif rule is add_constant:
-                c = c + s * first
-            else:
-                w += s * first
-                c = c - s * first * (v + others[0])
-    except ValueError:  # its arrays have shapes that only a point reconciles
-        return operator
-    if length < _LONGEST_CHAIN:
+    while isinstance(A, _Derived | _DerivedSet) and recipe_of(A).func in rules:
+        inner, *arguments = recipe_of(A).args
+        shapes |= set(map(np.shape, arguments)) - {()}
+        if runs_own_code(A) or len(shapes) > 1:  # only a point can reconcile different shapes
+            break
+        rule = recipe_of(A).func
+        if rule is scale:
+            s *= arguments[0]
+        elif rule is translate:
+            v = v + arguments[0]
+        elif rule is add_constant:
+            c = c + s * arguments[0]
+        else:
+            factor, center = arguments
+            w += s * factor
+            c = c - s * factor * (v + center)
+        A = inner
+        length += 1
+    if length < _COLLAPSE_FROM:
         return operator
     A = translate(scale(A, s), v)
-    A = add_identity(A, w) if w else A
-    return A if isinstance(operator, Projector) else add_constant(A, c)
+    if isinstance(operator, Projector):  # its chain holds only shifts
+        return A
+    return add_constant(add_identity(A, w) if w else A, c)
 
 
 def scale(operator: Any, factor: float) -> Resolvent:
@@ -153,6 +160,13 @@ def inverse(operator: Any) -> Resolvent:
     >>> hb.calculus.inverse(hb.L1(1)).resolve([3, 0.5])
     array([1. , 0.5])
     """
+    is_inverse = type(operator) is _Derived and recipe_of(operator).func is inverse
+    if (
+        is_inverse
+        and vars(operator).get(DEPTH, 0) >= _COLLAPSE_FROM
+        and not runs_own_code(operator)
+    ):
+        return recipe_of(operator).args[0]
     return _changed(inverse, Inverse, operator)
 
 

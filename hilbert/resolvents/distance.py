@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..arguments import Array
 from ..indexes import indexes
+from ..kernels import pointwise
 from ..linear import maps
 from ..linear.probes import in_field
+from ..linear.stencils import Scaling, single
 from ..numerics import matrices
 from ..numerics.vectors import double
 from ..spaces.base import Space, Weighted
@@ -89,10 +91,7 @@ class PreparedDistance(Prepared):
             self.rates = weight / layout.weights.reshape(layout.shape)
 
     def resolve(self, x: Array, step: Step) -> Array:
-        share = step * self.rates
-        x += share * self.center
-        x /= 1 + share
-        return x
+        return pointwise.move_towards(x, self.center, step, self.rates)
 
     def derivative(self, x: Array, step: Step) -> Derivative:
         return Derivative(_flat(1 / (1 + step * self.rates), self.layout))
@@ -102,10 +101,20 @@ class PreparedDistance(Prepared):
         rates = np.broadcast_to(self.rates, layout.shape)
         return Steepness(layout.total(rates.sum()) / layout.size, layout.norm(rates * self.center))
 
+    @cached_property
+    def _constant(self) -> Array:
+        return _flat(-self.weight * self.center, self.layout)
+
     def pieces(self) -> list[Term]:
         layout = self.layout
-        entries = _flat(self.weight, layout)
-        times = partial(np.multiply, entries)
-        matrix = cache(lambda: matrices.diagonal(entries) if layout.is_serial else None)
+
+        def times(x: Array) -> Array:
+            return (self.weight * x.reshape(layout.shape)).ravel()
+
+        matrix = cache(
+            lambda: matrices.diagonal(_flat(self.weight, layout)) if layout.is_serial else None
+        )
         S = replace(maps.metric(layout), forward=times, backward=times, matrix=matrix)
-        return [AffineTerm(layout, -_flat(self.weight * self.center, layout), S)]
+        if layout.is_serial:
+            S = replace(S, structure=partial(single, Scaling(self.weight, layout.shape)))
+        return [AffineTerm(layout, self._constant, S)]

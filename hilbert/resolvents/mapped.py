@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arguments import Array, Map
-from ..linear import probes
-from ..linear.maps import LinearMap, combination, metric
+from ..kernels.sums import combination
+from ..linear import maps, probes
+from ..linear.maps import LinearMap
 from ..numerics.cache import Cache
 from ..numerics.vectors import double
 from ..progress import EPS
@@ -68,7 +69,7 @@ class AffineTerm(Term):
 
 def distance(layout: Layout, weight: float, center: Array) -> AffineTerm:
     """Return the term x ↦ weight·(x − center)."""
-    S = combination([weight], [metric(layout)])
+    S = maps.combination([weight], [maps.metric(layout)])
     point = double(np.broadcast_to(center, layout.shape)).flatten()
     return AffineTerm(layout, -S.forward(point), S)
 
@@ -184,7 +185,15 @@ class ComposedTerm(Term):
     def norm(self) -> float:
         """An upper bound on ‖L‖."""
         key = self.domain.dtype.kind, self.domain.key
-        return self.stated_norm or (self.norms or Cache()).get("norm", self.estimated_norm, key)
+        known = self.stated_norm or self.known_norm
+        return known or (self.norms or Cache()).get("norm", self.estimated_norm, key)
+
+    @cached_property
+    def known_norm(self) -> float | None:
+        """An upper bound on ‖L‖ that needs no probing, if there is one."""
+        known = self.L.structure()
+        is_plain = self.domain.is_euclidean and self.codomain.is_euclidean
+        return known.norm_bound() if known and is_plain else None
 
     def estimated_norm(self, steps: int | None = None) -> float:
         """Bound ‖L‖ from above; with `steps`, from below."""
@@ -219,6 +228,32 @@ class ComposedTerm(Term):
         dtype = np.dtype(dtype or X.dtype)
         back = probes.in_field(self.L.backward(self.codomain.apply_metric(y).ravel()), dtype)
         return X.solve_metric(back).reshape(X.shape).astype(dtype, copy=False)
+
+
+class ProductsInPlace:
+    """The products of a composition that write into given vectors. It serves one run."""
+
+    def __init__(self, term: ComposedTerm, dtype: DTypeLike) -> None:
+        """`dtype` is that of the vectors to write into, which must be contiguous."""
+        X, Y = term.domain, term.codomain
+        is_plain = X.is_euclidean and Y.is_euclidean and X.dtype == Y.dtype == dtype
+        self._term = term
+        self._forward = term.L.structure() if is_plain else None
+        self._backward = self._forward and self._forward.adjoint()
+
+    def image(self, x: Array, out: Array) -> Array:
+        """Return Lx, which may have been written to `out`."""
+        if self._forward is None:
+            return self._term.apply(x)
+        self._forward.apply(x.reshape(-1), out.reshape(-1))
+        return out
+
+    def add_adjoint(self, x: Array, factor: float, y: Array) -> None:
+        """Do x += factor·L*y."""
+        if self._backward is None:
+            combination(x, factor, self._term.adjoint(y), out=x)
+        else:
+            self._backward.add_to(x.reshape(-1), factor, y.reshape(-1))
 
 
 # A term of the form L*BL, where L may be the identity.

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arguments import Array, count
 from ..indexes import indexes
+from ..kernels import pointwise
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in
 from .axes import for_each_group, group_labels
@@ -36,10 +37,9 @@ class PreparedL1(Prepared):
         self.thresholds = thresholds.astype(np.finfo(layout.dtype).dtype)
 
     def resolve(self, x: Array, step: Step) -> Array:
-        threshold = step * self.thresholds
-        if x.dtype.kind == "c":
-            return _shrink(x, np.abs(x), threshold)
-        x -= x.clip(-threshold, threshold)
+        if x.dtype.kind != "c":
+            return pointwise.soft_threshold(x, step, self.thresholds)
+        x *= pointwise.shortening_factors(np.abs(x), step * self.thresholds)
         return x
 
     def derivative(self, x: Array, step: Step) -> Derivative:
@@ -60,24 +60,14 @@ class PreparedL21(PreparedL1):
         self.axis = axis
 
     def resolve(self, x: Array, step: Step) -> Array:
-        along = np.moveaxis(np.abs(x) if x.dtype.kind == "c" else x, self.axis, 0)
-        sizes = np.expand_dims(np.einsum("i...,i...->...", along, along, dtype=float), self.axis)
-        step = np.take(step, [0], self.axis) if np.ndim(step) else step
-        return _shrink(x, np.sqrt(sizes, out=sizes), step * self.thresholds)
+        step = np.take(step, [0], self.axis) if isinstance(step, np.ndarray) else step
+        return pointwise.shorten(x, self.axis, step * self.thresholds)
 
     def derivative(self, x: Array, step: Step) -> Derivative:
         return of_shrinking(x, step * self.thresholds, self.axis)
 
     def groups(self) -> Array:
         return group_labels(self.layout, self.axis)
-
-
-def _shrink(x: Array, sizes: Array, threshold: Array) -> Array:
-    """Scale x by max(1 − threshold/size, 0), and by 0 where the size is 0."""
-    sizes.clip(np.maximum(threshold, np.finfo(sizes.dtype).tiny, dtype=sizes.dtype), out=sizes)
-    np.divide(threshold, sizes, out=sizes)
-    x *= np.subtract(1, sizes, out=sizes)
-    return x
 
 
 class L1(Builtin):

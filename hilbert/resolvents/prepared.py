@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 
 from ..arguments import Array
 from ..errors import blame, blaming
+from ..kernels import pointwise
 from ..linear.maps import LinearMap
 from ..linear.system import System
 from ..progress import EPS
@@ -74,6 +75,7 @@ class Term:
     is_affine = False  # whether its resolvent is an affine map
     has_pieces = False
     is_intersection = False
+    is_sum = False  # whether its `parts` are any operators, which only "auto" takes one by one
     is_nested = False  # whether its resolvent is a whole solve on its pieces
     equations: EquationForm | None = None
     blocks: Sequence[Block] = ()  # if it is the product of these, and 0 on the other entries
@@ -89,7 +91,7 @@ class Term:
         raise NotImplementedError
 
     def parts(self) -> list[Term]:
-        """If it `is_intersection`, return its sets."""
+        """If it `is_intersection` or `is_sum`, return its members."""
         raise NotImplementedError
 
     def noise(self) -> float:
@@ -324,7 +326,7 @@ class Bounds(Prepared):
     def resolve(self, x: Array, step: Step) -> Array:
         if x.dtype.kind == "c":
             return np.add(0 * x, self.lower, out=x)
-        return x.clip(self.lower, self.upper, out=x)
+        return pointwise.clip(x, self.lower, self.upper)
 
     def derivative(self, x: Array, step: Step) -> Derivative:
         if x.dtype.kind == "c":

@@ -65,7 +65,7 @@ def members(operator: Any) -> Iterator[Any]:
         yield from members(part)
 
 
-def is_translatable(operator: Any) -> bool:
+def has_equivalent(operator: Any) -> bool:
     """Tell whether the catalogue has the same function, and no subclass has changed its map."""
     own = kinds(operator)
     if own & {"L2", "Quadratic"}:

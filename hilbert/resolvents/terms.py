@@ -205,12 +205,18 @@ def _composed(
     L.check_domain(layout)
     field: tuple[Any, ...] = layout.dtype.kind, layout.key
     noise = cache.get("adjoint", partial(probes.verify, L, layout), field)
-    image = L.forward(layout.random(1).ravel())
-    # An operator may change between two solves, and then its norm must be estimated again.
-    field = (*field, layout.coordinates.norm(image))
-    precision = np.finfo(layout.dtype).dtype
-    dtype = np.result_type(precision, 1j) if image.dtype.kind == "c" else precision
-    inner = prepare(B, _codomain(L, shape, image.size, layout).astype(dtype))
+    if known := L.structure():
+        rows = known.shape[0]
+        is_complex = known.is_complex or layout.dtype.kind == "c"
+        cache = Cache()  # nothing is worth keeping
+    else:
+        image = L.forward(layout.random(1).ravel())
+        rows = image.size
+        is_complex = image.dtype.kind == "c"
+        # An operator may change between two solves, and then its norm must be estimated again.
+        field = (*field, layout.coordinates.norm(image))
+    dtype = np.result_type(np.finfo(layout.dtype).dtype, 1j if is_complex else 1.0)
+    inner = prepare(B, _codomain(L, shape, rows, layout).astype(dtype))
     term = ComposedTerm(
         inner,
         L,
@@ -219,7 +225,7 @@ def _composed(
         norms=cache.get("norms", Cache, field),
         noise_of_map=noise,
     )
-    if norm is not None:
+    if norm is not None and norm * _OVERSHOOT < (term.known_norm or math.inf):
         seen = cache.get("least norm", partial(term.estimated_norm, _CHECK_STEPS), field)
         if seen > norm * _OVERSHOOT:
             raise ValueError(f"norm={norm:g} is no upper bound: ‖L‖ ≥ {seen:.6g}")

@@ -40,6 +40,7 @@ class ADMM(Iteration):
 
     name = "graph"
     is_scheme = False
+    has_weights = True
 
     def __init__(self, form: StandardForm, weights: Array | None = None) -> None:
         self.form = form

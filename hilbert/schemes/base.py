@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, positive
+from ..kernels import workspace
 from ..objects import cache_of, owner
 from ..resolvents.adapters import as_resolvents, common_space, labels_of
 from ..resolvents.base import Resolvent, field_of, prepare
@@ -236,7 +237,8 @@ def exported(T: Iteration, like: Any, *vectors: Array) -> list[Any]:
 
 def lifted(weights: Array, x: Array) -> Array:
     """Return the stack of the αⱼx."""
-    return np.multiply.outer(np.asarray(weights, x.real.dtype), x)
+    stack = workspace.empty((len(weights), *x.shape), x.dtype)
+    return np.multiply.outer(np.asarray(weights, x.real.dtype), x, out=stack)
 
 
 def checked(scheme: Scheme) -> Scheme:

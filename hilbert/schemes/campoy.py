@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any
 
 from ..arguments import Array, count
+from ..kernels.sums import combination
 from ..numerics.threads import run_all
 from ..resolvents.prepared import ResolventMap
 from ..spaces.layout import is_serial
 from .base import Scheme
-from .iteration import Formula, differences
+from .iteration import Formula, differences, mean
 
 
 class Campoy(Scheme):
@@ -50,10 +51,10 @@ class Campoy(Scheme):
 
     def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         m = len(z)
-        p = J[m](sum(z[1:], z[0]) / m, step / m)
+        p = J[m](mean(list(z)), step / m)
 
         def reflect(i: int) -> Array:
-            return J[i](p + p - z[i], step)
+            return J[i](combination(p, -0.5, z[i], factor=2), step)
 
         x = run_all([partial(reflect, i) for i in range(m)], self.workers, "resolvents")
         return [p], differences(*((point, p) for point in x), factor=2)

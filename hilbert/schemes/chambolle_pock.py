@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arguments import Array
+from ..kernels import workspace
+from ..kernels.sums import combination
 from ..linear import probes
-from ..numerics.vectors import add_scaled
-from ..resolvents.mapped import ComposedTerm
+from ..resolvents.mapped import ComposedTerm, ProductsInPlace
 from ..resolvents.prepared import Prepared, ResolventMap
 from ..spaces.layout import Layout
-from ..spaces.product import ProductLayout, join
+from ..spaces.product import ProductLayout
 from .iteration import Evaluation, Formula, Iteration
 
 # The metric degenerates at ‖ΣγⱼLⱼ*Lⱼ‖ = 1.
@@ -47,11 +48,17 @@ class ChambollePock(Iteration):
         super().__init__([A, *composed], layout)
         self.governing = ProductLayout([layout, *(term.codomain for term in composed)])
         self._composed, self._shrunk = list(composed), 1.0
-        self._is_bounded = not watch or (len(composed) == 1 and composed[0].stated_norm is not None)
+        self._products = [ProductsInPlace(L, self.governing.dtype) for L in composed]
+        known = [L.stated_norm or L.known_norm for L in composed]
+        self._is_bounded = not watch or (len(composed) == 1 and bool(known[0]))
+        self.has_weights = not self._is_bounded
         if self._is_bounded:
             self._roots = [_MARGIN / (L.norm * math.sqrt(len(composed))) for L in composed]
             return
-        self._roots = [1 / (L.stated_norm or L.estimated_norm(_SHORT) or 1.0) for L in composed]
+        self._roots = [
+            1 / (norm or L.estimated_norm(_SHORT) or 1.0)
+            for L, norm in zip(composed, known, strict=True)
+        ]
         joint = probes.top_eigenvalue(self._gram, layout, _SHORT) if composed[1:] else 1.0
         self._roots = [_MARGIN * root / math.sqrt(_RAISED * joint or 1.0) for root in self._roots]
 
@@ -60,27 +67,31 @@ class ChambollePock(Iteration):
         return np.sum([root**2 * L.adjoint(L.apply(x), x.dtype) for L, root in pairs], axis=0)
 
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
-        (x, *duals), move = self.governing.split(z), np.empty_like(z)
-        argument, (change, *changes) = x.copy(), self.governing.views(move)
-        for L, root, w in zip(self._composed, self._roots, duals, strict=True):
-            add_scaled(argument, -root, L.adjoint(w))
+        x, *duals = self.governing.split(z)
+        move = workspace.empty(z.shape, z.dtype)
+        change, *changes = self.governing.views(move)
+        argument = workspace.copy_of(x)
+        for L, root, w in zip(self._products, self._roots, duals, strict=True):
+            L.add_adjoint(argument, -root, w)
         point = J[0](argument, step)
-        reflected = point - x
-        np.multiply(reflected, 2, out=change)
-        reflected += point
+        combination(point, -1, x, factor=2, out=change)
+        reflected = combination(point, -0.5, x, factor=2)
         for L, B, root, w, out in zip(
-            self._composed, J[1:], self._roots, duals, changes, strict=True
+            self._products, J[1:], self._roots, duals, changes, strict=True
         ):
-            image = L.apply(reflected)
-            image -= B(add_scaled(image.copy(), 1 / root, w), step / root**2)
-            np.multiply(image, 2 * root, out=out)
+            image = L.image(reflected, out)
+            y = B(combination(image, 1 / root, w), step / root**2)
+            combination(image, -1, y, factor=2 * root, out=out)
         return [point], move
 
     def shadow(self, points: list[Array]) -> Array:
         return points[0]
 
     def lift(self, x: Array) -> Array:
-        return join([x, *(np.zeros(Y.shape, Y.dtype) for Y in self.governing.blocks[1:])])
+        z = workspace.empty(self.governing.shape, np.result_type(x, self.governing.dtype))
+        z[: x.size] = x.ravel()
+        z[x.size :] = 0
+        return z
 
     def relaxation(self, step: float) -> tuple[float, float]:
         return 0.9, 1.0
@@ -88,7 +99,7 @@ class ChambollePock(Iteration):
     def reweighted(self, primal_move: Array, dual_move: Array) -> Iteration:
         """Shrink the γⱼ if the last move of x shows that they are too large."""
         x = self.governing.split(primal_move)[0]
-        if self._is_bounded or not (length := self.layout.norm(x)):
+        if not (length := self.layout.norm(x)):
             return self
         pairs = zip(self._composed, self._roots, strict=True)
         gain = math.hypot(*(root * L.codomain.norm(L.apply(x)) for L, root in pairs)) / length
@@ -108,4 +119,4 @@ class ChambollePock(Iteration):
         return primal, dual if self._shrunk == 1 else self._shrunk * dual
 
     def joined(self, primal: Array, dual: Array) -> Array:
-        return primal + dual / self._shrunk
+        return combination(primal, 1 / self._shrunk, dual)

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arguments import Array
+from ..kernels.sums import combination
+from ..kernels.workspace import copy_of
 from ..resolvents.mapped import ForwardTerm
 from ..resolvents.prepared import Prepared, ResolventMap
 from ..spaces.layout import Layout
@@ -36,10 +38,10 @@ class DavisYin(Iteration):
         self.largest_step = 1 / self._lipschitz if self._lipschitz else math.inf
 
     def formula(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
-        first = J[0](z[0].copy(), step)
-        argument = 2 * first - z[0]
+        first = J[0](copy_of(z[0]), step)
+        argument = combination(first, -0.5, z[0], factor=2)
         for B in J[2:]:
-            argument -= step * B(first, step)
+            combination(argument, -step, B(first, step), out=argument)
         second = J[1](argument, step)
         return [second, first], differences((second, first), factor=2 - step * self._lipschitz / 2)
 

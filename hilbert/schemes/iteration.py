@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
-import numpy as np
-
 from ..arguments import Array
 from ..errors import blamed
+from ..kernels import workspace
+from ..kernels.sums import combination
 from ..numerics.vectors import all_finite
 from ..resolvents.mapped import ComposedTerm, ForwardTerm
 from ..resolvents.prepared import NO_PAIR, Pair, Prepared, ResolventMap, Steepness, Step, Term
@@ -44,9 +44,7 @@ class Evaluation:
 
     def relaxed(self, relaxation: float) -> Array:
         """Return z + λ(Tz − z)."""
-        following = self.move * relaxation
-        following += self.z
-        return following
+        return combination(self.z, relaxation, self.move)
 
 
 class Iteration(ABC):
@@ -56,6 +54,7 @@ class Iteration(ABC):
     governing: Layout
     largest_step = math.inf  # that is chosen automatically
     change_cost = 0.0  # of a new step, in evaluations
+    has_weights = False  # whether `reweighted` has a choice
     is_sweep = False  # whether it applies projectors one after another
     is_scheme = True  # whether a result's z is its governing vector
 
@@ -95,13 +94,16 @@ class Iteration(ABC):
         return 0.0
 
     def parts(self, at: Evaluation) -> tuple[Array, Array]:
-        """Split z into the lift of its shadow, and the rest: the step times a dual vector."""
+        """Split z into the lift of its shadow, and the rest: the step times a dual vector.
+
+        The caller owns both.
+        """
         primal = self.lift(at.shadow())
-        return primal, at.z - primal
+        return primal, combination(at.z, -1, primal)
 
     def joined(self, primal: Array, dual: Array) -> Array:
         """Undo `parts`."""
-        return primal + dual
+        return combination(primal, 1, dual)
 
     def reweighted(self, primal_move: Array, dual_move: Array) -> Iteration:
         """Return the iteration in a metric that suits these recent moves, if it has a choice."""
@@ -136,9 +138,11 @@ class Iteration(ABC):
         return Evaluation(self, z, step, points, move, residual, pairs or None)
 
     def _recorded(self, pairs: list[Pair], i: int, x: Array, step: Step) -> Array:
-        argument = x.copy()
+        dual = workspace.copy_of(x)
         y = self._calls[i](x, step)
-        pairs[i] = Pair(y.copy(), (argument - y) / step, step)
+        dual -= y
+        dual /= step
+        pairs[i] = Pair(workspace.copy_of(y), dual, step)
         return y
 
     def _culprit(self, z: Array, step: float) -> str:
@@ -173,7 +177,7 @@ def _call_of(term: Term) -> ResolventMap:
 
 def mean(points: list[Array]) -> Array:
     """Return the mean of some points."""
-    total = points[0].copy()
+    total = workspace.copy_of(points[0])
     for point in points[1:]:
         total += point
     total *= 1 / len(points)
@@ -183,9 +187,7 @@ def mean(points: list[Array]) -> Array:
 def differences(*pairs: tuple[Array, Array], factor: float = 1.0) -> Array:
     """Return the stack of factor·(a − b), without temporaries."""
     first = pairs[0][0]
-    stack = np.empty((len(pairs), *first.shape), first.dtype)
-    for i, (a, b) in enumerate(pairs):
-        np.subtract(a, b, stack[i])
-    if factor != 1:
-        stack *= factor
+    stack = workspace.empty((len(pairs), *first.shape), first.dtype)
+    for out, (a, b) in zip(stack, pairs, strict=True):
+        combination(a, -1, b, factor, out)
     return stack

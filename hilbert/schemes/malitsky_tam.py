@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..arguments import Array
+from ..kernels.sums import signed_sum
+from ..kernels.workspace import copy_of
 from ..resolvents.prepared import ResolventMap
 from .base import Scheme
 from .iteration import Formula, differences
@@ -38,8 +40,8 @@ class MalitskyTam(Scheme):
     name = "malitsky-tam"
 
     def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
-        x = [J[0](z[0].copy(), step)]
+        x = [J[0](copy_of(z[0]), step)]
         for i in range(1, len(J) - 1):
-            x.append(J[i](x[-1] + z[i] - z[i - 1], step))
-        x.append(J[-1](x[0] + x[-1] - z[-1], step))
+            x.append(J[i](signed_sum([x[-1], z[i]], minus=[z[i - 1]]), step))
+        x.append(J[-1](signed_sum([x[0], x[-1]], minus=[z[-1]]), step))
         return x, differences(*zip(x[1:], x[:-1], strict=True))

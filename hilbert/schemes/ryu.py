@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array
+from ..kernels.sums import combination, signed_sum
+from ..kernels.workspace import copy_of
 from ..objects import owner
 from ..resolvents.prepared import ResolventMap
 from .base import Scheme
@@ -55,9 +57,9 @@ class Ryu(Scheme):
     def evaluate(self, z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
         if len(J) != 3:
             return _for_any_number(z, J, step)
-        x1 = J[0](z[0].copy(), step)
-        x2 = J[1](x1 + z[1], step)
-        x3 = J[2](x1 - z[0] + x2 - z[1], step)
+        x1 = J[0](copy_of(z[0]), step)
+        x2 = J[1](signed_sum([x1, z[1]]), step)
+        x3 = J[2](signed_sum([x1, x2], minus=[z[0], z[1]]), step)
         return [x1, x2, x3], differences((x3, x1), (x3, x2))
 
     def lift_weights(self) -> Array:
@@ -67,11 +69,11 @@ class Ryu(Scheme):
 
 def _for_any_number(z: Array, J: Sequence[ResolventMap], step: float) -> Formula:
     c = 2 / (len(J) - 1)
-    x = [J[0](z[0].copy(), step)]
-    running = c * x[0]
+    x = [J[0](copy_of(z[0]), step)]
+    total = copy_of(x[0])
     for i in range(1, len(J) - 1):
-        x.append(J[i](z[i] + running, step))
-        running += c * x[i]
-    running -= z.sum(axis=0)
-    last = J[-1](running, step)
+        x.append(J[i](combination(z[i], c, total), step))
+        total += x[i]
+    total *= c
+    last = J[-1](signed_sum([total], minus=z), step)
     return [*x, last], differences(*((last, point) for point in x), factor=c)

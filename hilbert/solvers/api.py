@@ -83,7 +83,8 @@ def project(
         and ``result.statuses[k]`` is its status.
     time_limit : float, optional
         Seconds, after which the run and the solves inside it end with the status "time_limit". A
-        factorisation or a call of your own code is not interrupted.
+        factorisation or a call of your own code is not interrupted, nor is an inner solve under
+        MPI.
 
     Returns
     -------
@@ -170,7 +171,8 @@ def find_zero(
         Also return ``result.duals`` and ``result.multipliers``.
     time_limit : float, optional
         Seconds, after which the run and the solves inside it end with the status "time_limit". A
-        factorisation or a call of your own code is not interrupted.
+        factorisation or a call of your own code is not interrupted, nor is an inner solve under
+        MPI.
 
     Returns
     -------

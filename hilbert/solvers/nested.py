@@ -95,7 +95,7 @@ class Intersection(BuiltinSet):
 
 
 def _shallow(C: Any) -> Any:
-    """Return an intersection of intersections as that of all their sets, to keep nesting low."""
+    """If a member is an intersection that holds others, merge those into it, to bound the depth."""
 
     def is_plain(item: Any) -> bool:
         return type(item) is Intersection and not runs_own_code(item)
@@ -272,6 +272,17 @@ class PreparedIntersection(PreparedSum):
         return 0.0
 
 
+class _PreparedMembers(PreparedSum):
+    """A user's sum. One with options of its own keeps its own solve."""
+
+    def __init__(self, members: Sum, options: Options, layout: Layout) -> None:
+        super().__init__(members, options, layout)
+        self.is_sum = options.restart is None and options == Options()
+
+    def parts(self) -> list[Term]:
+        return self.members.terms(self.layout)
+
+
 class _Solved(Builtin):
     pass
 
@@ -279,7 +290,8 @@ class _Solved(Builtin):
 def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
     """Return A₁ + … + Aₙ as one operator. Each call of its resolvent is a run of `find_zero`.
 
-    At x and step s, that run finds the zero of Σ(Aᵢ + (Id − x)/(ns)).
+    At x and step s, that run finds the zero of Σ(Aᵢ + (Id − x)/(ns)). In the list of "auto", a
+    sum without options stands for its operators.
 
     Parameters
     ----------
@@ -297,7 +309,7 @@ def resolvent_of_sum(operators: Sequence[Any], **options: Any) -> Resolvent:
     given = Options.of(options)
     if given.batch:
         raise TypeError("only project and Intersection take batch=True")
-    prepare = partial(PreparedSum, members, given)
+    prepare = partial(_PreparedMembers, members, given)
     definition = Definition(
         prepare, None, members.is_complex, distributes=True, takes_real_points=True
     )

@@ -13,8 +13,9 @@ from ..arguments import Array, optional
 from ..deadline import OutOfTime, time_limit
 from ..driver import Driver
 from ..errors import RESOLVENT_FAULTS, Infeasible, SolverError, failure
+from ..kernels import workspace
 from ..linear.multipliers import multipliers
-from ..linsolve.factor import failing_only_once
+from ..linsolve.factor import remembering_failed_factors
 from ..problems.problem import Problem, Solution
 from ..progress import Progress
 from ..resolvents.base import definition_of
@@ -34,9 +35,8 @@ def solve(problem: Problem, options: Options, x0: object) -> Result:
     run = _Solve(problem, options, x0)
     try:
         is_shared = not problem.layout.is_serial
-        with time_limit(options.time_limit, is_shared) as deadline, failing_only_once():
-            status = run.drive()
-        result = run.result(status)
+        with time_limit(options.time_limit, is_shared) as deadline, remembering_failed_factors():
+            result = run.result(run.drive())
     except OutOfTime as late:
         if late.deadline != deadline:  # it is that of a solve around this one
             raise
@@ -69,7 +69,8 @@ class _Solve:
         problem = self._problem
         options = self._options
         run = start(problem, options)
-        with progress_bar(options.progress, problem.layout.processes.rank) as show:
+        rank = problem.layout.processes.rank
+        with progress_bar(options.progress, rank) as show, workspace.for_one_run():
             watch = partial(self._report, show) if options.progress or options.callback else None
             return self._driver.drive(run, options.max_iterations, watch)
 

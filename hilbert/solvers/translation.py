@@ -9,22 +9,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..arguments import Array
 from ..numerics.vectors import is_nearly_real
-from ..resolvents.approximate import Translation
+from ..resolvents.approximate import Equivalent
 from ..resolvents.base import Resolvent
 from ..resolvents.calculus import add_constant, scale
 from ..resolvents.equations import AffineSet
 from ..resolvents.linear import LeastSquares, Quadratic
-from ..resolvents.proximal import PROJECTIONS, is_indicator, is_translatable, kinds
+from ..resolvents.proximal import PROJECTIONS, has_equivalent, is_indicator, kinds
 from .nested import Intersection, resolvent_of_sum
 
 
-def translated(f: Any, size: int) -> Resolvent | None:
+def equivalent(f: Any, size: int) -> Resolvent | None:
     """Return the same function of `size` entries from the catalogue, if that has it."""
-    if not is_translatable(f):
+    if not has_equivalent(f):
         return None
     own = kinds(f)
     if own & {"AffineSet", "AffineSetProj"}:
-        return AffineSet(f.Op, np.ravel(f.b))
+        return AffineSet(f.Op, np.ravel(f.b).squeeze())
     if own & {"GenericIntersectionProx", "GenericIntersectionProj"}:
         is_flat = hasattr(f, "prox")
         return Intersection([_as_set(project, is_flat) for project in f.projections])
@@ -34,6 +34,7 @@ def translated(f: Any, size: int) -> Resolvent | None:
         return Quadratic(f.Op, 0.0 if f.b is None else np.ravel(f.b))
     if "L2Convolve" in own:
         return _convolution(f, size)
+    # What is left is L2: σ/2·‖Op·x − b‖² + α⟨q, x⟩.
     fit = (
         scale(LeastSquares(f.Op, np.ravel(f.b)), f.sigma)
         if f.sigma
@@ -43,7 +44,7 @@ def translated(f: Any, size: int) -> Resolvent | None:
 
 
 def _as_set(project: Any, is_flat: bool) -> Any:
-    """Return a projection as an item of a list. An operator with a `prox` gives it flat points."""
+    """Wrap a plain projection function, which the class with a `prox` calls on flat points."""
     if kinds(project) & PROJECTIONS:
         return project
     return lambda x: np.reshape(project(x.ravel() if is_flat else x), x.shape)
@@ -52,13 +53,16 @@ def _as_set(project: Any, is_flat: bool) -> Any:
 def _sum(f: Any) -> Resolvent:
     if is_indicator(f):
         return Intersection(f.ops)
-    # At one step for all, its parallel method weighs each function.
+    # With use_original_tau, its parallel method gives the proximal map of Σwᵢfᵢ, not of Σfᵢ.
     is_weighted = f.use_original_tau and f._prox.__name__ == "_more_prox"  # noqa: SLF001
     return resolvent_of_sum(list(map(scale, f.ops, f.w)) if is_weighted else f.ops)
 
 
 def _convolution(f: Any, size: int) -> Resolvent:
-    """Return σ/2·‖h ∗ x − b‖², with x padded by zeros. Its own map lets the padding vary."""
+    """Return the gradient of σ/2·‖h ∗ x − b‖², with x padded by zeros.
+
+    pyproximal's own map also minimises over the padding.
+    """
     shape = f.dims or (size,)
     is_real = all(is_nearly_real(np.fft.ifft(spectrum, axis=f.dir)) for spectrum in (f.hf, f.bf))
 
@@ -75,4 +79,4 @@ def _convolution(f: Any, size: int) -> Resolvent:
     return Quadratic(P, in_field(f.grad(np.zeros(shape).ravel())))
 
 
-Translation.of = translated
+Equivalent.of = equivalent

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, Map, as_array, fitted
+from ..kernels.kernel import PIECE
+from ..kernels.sums import squared_distance
 from ..linsolve.approximate import ApproximateInverse, LocalMap
 from ..numerics import matrices
 from ..numerics.matrices import Matrix
@@ -104,6 +106,14 @@ class Layout:
     def inner(self, x: Array, y: Array) -> float:
         """Return ⟨x, y⟩."""
         return self.space.inner(x, y).real
+
+    def distance(self, x: Array, y: Array) -> float:
+        """Return ‖x − y‖."""
+        if self.space is EUCLIDEAN and x.size > PIECE:
+            with np.errstate(over="ignore"):
+                if 1e-280 < (square := squared_distance(x, y)) < 1e280:
+                    return math.sqrt(square)
+        return self.norm(x - y)
 
     def inners(self, stack: Array, y: Array) -> Array:
         """Return ⟨stack[i], y⟩ for every i, with one product with M where the space has that."""

@@ -184,3 +184,28 @@ def test_a_batch_restart_sees_other_bounds():
     X = np.full((2, 3), 5.0)
     earlier = hb.project(X, [pp.Box(0, 1)], batch=True)
     assert_allclose(hb.project(X, [pp.Box(0, 2)], batch=True, restart=earlier).x, 2)
+
+
+def test_a_subclass_that_calls_the_inherited_map():
+    class Logged(pp.AffineSet):
+        def prox(self, x, tau):
+            return super().prox(x, tau)
+
+    plane = Logged(pylops.MatrixMult(np.ones((1, 2))), np.ones(1), 10)
+    with pytest.warns(UserWarning, match="may stop far"):
+        assert_allclose(hb.project([3.0, 0], [plane]).x, [2, -1])
+
+
+@pytest.mark.parametrize("dtype", ["f", "d"])
+def test_sums_of_sums(dtype, rng):
+    y = 3 * normal(rng, 12, dtype)
+    terms = pp.Sum([pp.Sum([pp.L1(0.2), pp.L1(0.1)]), pp.Box(-0.5, 0.5)])
+    exact = (y - y.clip(-0.3, 0.3)).clip(-0.5, 0.5)
+    x = hb.find_zero([terms, hb.SquaredDistance(y)], y, max_iterations=100).x
+    assert_allclose(x, exact, atol=1e-4)
+
+
+def test_one_right_hand_side_for_all_rows():
+    assert_allclose(
+        hb.project([3.0, 1, 2], [pp.AffineSet(pylops.Identity(2, 3), 0.0, 9)]).x, [0, 0, 2]
+    )

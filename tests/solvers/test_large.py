@@ -85,6 +85,7 @@ def test_a_gap_is_still_found(method, form, as_if_large, rng):
     assert hb.project(normal(rng, 9), sets, method=method, strict=False).status == "infeasible"
 
 
+@pytest.mark.usefixtures("without_numba")
 @pytest.mark.parametrize("method", SPLITTINGS)
 def test_memory_is_a_few_vectors(method, rng):
     x0 = normal(rng, (200, 200))
@@ -94,6 +95,7 @@ def test_memory_is_a_few_vectors(method, rng):
     assert peak_bytes(lambda: hb.project(x0, sets, method=method)) <= 35 * x0.nbytes
 
 
+@pytest.mark.usefixtures("without_numba")
 @pytest.mark.parametrize("method", ["auto", *SPLITTINGS])
 @pytest.mark.parametrize("max_iterations", [3, 1000])
 def test_a_solve_frees_its_vectors_without_the_garbage_collector(method, max_iterations, rng):

@@ -58,10 +58,16 @@ def _without_metric(problem: Problem) -> Problem:
 class Lowering:
     """The standard form of a problem, which is made on first use, and the way into it."""
 
-    def __init__(self, origin: Problem, build: Callable[[], tuple[Problem, StandardForm]]) -> None:
+    def __init__(
+        self,
+        origin: Problem,
+        build: Callable[[], tuple[Problem, StandardForm]],
+        units: Array | None = None,
+    ) -> None:
         """`build` gives the form, and the problem that it came from: `origin`, or one like it."""
         self.origin = origin
         self._build = build
+        self._units = units
 
     @classmethod
     def of_form(cls, form: StandardForm) -> Lowering:
@@ -88,7 +94,12 @@ class Lowering:
             problem = _merged(tabulated(_without_metric(problem)))
             return source, StandardForm(problem, units_of(problem) if units is None else units)
 
-        return cls(origin, build)
+        return cls(origin, build, units)
+
+    @cached_property
+    def units(self) -> Array:
+        """The units of the origin's unknowns, without making the form."""
+        return units_of(self.origin, by_products=True) if self._units is None else self._units
 
     @cached_property
     def _built(self) -> tuple[Problem, StandardForm]:

@@ -15,6 +15,7 @@ from ...arguments import Array, warn
 from ...deadline import OutOfTime, check_time, time_limit
 from ...errors import NeedsRealPoints, SolverError, failure
 from ...indexes import check, indexes
+from ...linsolve.factor import remembering_failed_factors
 from ...problems.problem import Sum
 from ...progress import Progress, at, default_rtol
 from ...resolvents.adapters import ingredients, is_stored_data
@@ -39,9 +40,13 @@ class _Stop(Exception):
 def project_each(members: Sum, X0: Any, options: Options) -> Result:
     """Project each X0[k]."""
     batch = _Batch(members, X0, options)
-    unfinished = Status.INFEASIBLE
+    unfinished = Status.INFEASIBLE  # `solve` leaves points open only if the sets do not meet
     try:
-        with time_limit(options.time_limit) as deadline, progress_bar(options.progress, 0) as show:
+        with (
+            time_limit(options.time_limit) as deadline,
+            remembering_failed_factors(),
+            progress_bar(options.progress, 0) as show,
+        ):
             batch.solve(show)
     except OutOfTime as late:
         if late.deadline != deadline:
@@ -63,10 +68,10 @@ class _Batch:
 
     def __init__(self, members: Sum, X0: Any, options: Options) -> None:
         check(indexes(x0=X0) + members.indexes)
-        self._field = members.is_complex
-        self._X, self._layout = as_stack(X0, members.space, self._field)
-        if self._field and not _takes(members, self._layout):
-            self._field = False  # as for one point, real ones stay real if a set needs that
+        self._is_complex = members.is_complex
+        self._X, self._layout = as_stack(X0, members.space, self._is_complex)
+        if self._is_complex and not _takes(members, self._layout):
+            self._is_complex = False  # as for one point, real ones stay real if a set needs that
             self._X, self._layout = as_stack(X0, members.space, False)
         _warn_of_columns(members, len(self._X), self._layout)
         self._members = members
@@ -93,13 +98,13 @@ class _Batch:
         new = self._origin
         if old is None or old.checksum != new.checksum or earlier.statuses is None:
             raise ValueError("restart must come from a batch with the same x0")
-        # Code and operators may have changed unseen, and an answer cannot be verified without
-        # duals.
+        # Old answers are kept only if the sets are plain data with the same checksum: code and
+        # operators may have changed unseen.
         is_same = old.request[1] == new.request[1] and is_stored_data(self._members.operators)
         serves = is_same and old.request[0] <= new.request[0]
         if serves and not self._options.duals:
             kept = np.flatnonzero(earlier.statuses == Status.CONVERGED)
-            X = as_stack(earlier.x, self._members.space, self._field)[0]
+            X = as_stack(earlier.x, self._members.space, self._is_complex)[0]
             self._finish(kept, X[kept], Status.CONVERGED, earlier.method)
             self._error = earlier.error if earlier.converged else 0.0
 
@@ -191,7 +196,8 @@ class _Batch:
         if failed.size:
             status = unfinished if first is None or self._is_open.any() else first.status
             names = ", ".join(map(str, failed[:_NAMED])) + ", …" * (failed.size > _NAMED)
-            cause = first.message if first and first.status is status else f"the run was {status}"
+            cause = "time ran out" if status is Status.TIME_LIMIT else f"the run was {status}"
+            cause = first.message if first and first.status is status else cause
             message = (
                 f"{failed.size} of {len(statuses)} points have no projection ({names}); "
                 f"result.statuses marks them, and result.x holds the others: {cause}"

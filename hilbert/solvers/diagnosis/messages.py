@@ -146,7 +146,7 @@ def with_gaps(
     distance = distances[farthest]
     message = (
         result.message
-        or f"{label or 'it'} is empty, since its rows contradict each other; check their bounds"
+        or f"{label or 'it'} is empty, since its constraints contradict each other; check them"
         if distance == math.inf
         else f"the sets have no common point: the last iterate is {distance:.3g} away from "
         f"{label}; result.distances has every distance"

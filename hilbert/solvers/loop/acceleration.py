@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ...arguments import Array
+from ...kernels.sums import combination
 from ...schemes.iteration import Evaluation
 
 # A cycle succeeds when this share of its first residual is left, as in cuPDLPx. It fails when it
@@ -57,10 +58,7 @@ class Halpern(Plain):
             return self._anchor
         self._count += 1
         z = at.relaxed(limit)
-        z *= self._count
-        z += self._anchor
-        z *= 1 / (self._count + 1)
-        return z
+        return combination(z, 1 / self._count, self._anchor, self._count / (self._count + 1), z)
 
 
 class Momentum(Plain):
@@ -89,7 +87,7 @@ class Momentum(Plain):
         self._least = min(self._least, at.residual)
         if last is None:
             return self._last
-        z = self._last - last
+        z = combination(self._last, -1, last)
         if at.T.governing.inner(z, at.move) < 0:
             self._t = 1.0
         before = self._t
@@ -148,10 +146,13 @@ class InTurn(Plain):
 
 
 class Paused(Plain):
-    """Runs a costly method, but pauses it until a given iteration if it is not fast at first."""
+    """Runs a costly method, but pauses it until a given iteration if it is not fast at first.
 
-    def __init__(self, method: Plain, until: int) -> None:
-        self._running = method
+    Unless it `is_tried`, it is paused from the start.
+    """
+
+    def __init__(self, method: Plain, until: int, is_tried: bool) -> None:
+        self._running = method if is_tried else Plain()
         self._method = method
         self._until = until
         self._calls = 0

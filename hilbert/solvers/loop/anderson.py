@@ -8,6 +8,8 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ...arguments import Array
+from ...kernels import workspace
+from ...kernels.sums import combination
 from ...numerics.vectors import combine
 from ...schemes.iteration import Evaluation
 from ...spaces.layout import Layout
@@ -79,8 +81,8 @@ class Anderson(Plain):
         slot = self._stored % self._memory
         self._stored = self._stored + 1
         k = min(self._stored, self._memory)
-        np.subtract(move, last[1], out=self._moves[slot])
-        np.subtract(plain, last[0], out=self._images[slot])
+        combination(move, -1, last[1], out=self._moves[slot])
+        combination(plain, -1, last[0], out=self._images[slot])
         # Inner products with the new difference follow from those with the last two residuals.
         products = layout.inners(self._moves[:k], move)
         column = products - self._products[:k]
@@ -92,11 +94,11 @@ class Anderson(Plain):
         system = self._gram[:k, :k].copy()
         system.flat[:: k + 1] += self._regularisation * (system.diagonal() + self._lengths[:k])
         _, weights, failed = dposv(system, products)
-        jump = combine(-weights, self._images[:k])
+        jump = combine(-weights, self._images[:k], workspace.empty(plain.shape, plain.dtype))
         if failed or not (length := layout.norm(jump)) < math.inf:
             self._stored = 0
             return plain
         if length > self._radius:
             jump *= self._radius / length
         self._jump = jump, min(length, self._radius)
-        return plain + jump
+        return combination(plain, 1, jump)

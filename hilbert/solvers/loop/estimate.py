@@ -25,7 +25,11 @@ _GAP_MARGIN = 4
 
 
 class _Sample(NamedTuple):
-    at: Evaluation
+    """What is kept of an evaluation."""
+
+    z: Array
+    move: Array
+    residual: float
     x: Array
 
 
@@ -90,7 +94,8 @@ class Monitor:
             return None
 
         tolerance = self.tolerance
-        now = _Sample(at, at.shadow())
+        now = _Sample(at.z, at.move, at.residual, at.shadow())
+        self._T = at.T
         extent = at.T.governing.norm(at.z)
         self._set_scale(now, extent)
         relative = at.residual / self.scale
@@ -105,7 +110,7 @@ class Monitor:
 
         assert self._anchor is not None
         target = max(min(tolerance.small, tolerance.aim * sigma), floor)
-        self._next_check_residual = max(self._anchor.at.residual / _FALL, target * self.scale)
+        self._next_check_residual = max(self._anchor.residual / _FALL, target * self.scale)
         if tolerance.aim == 0:  # the run is to go on to its limit
             self._next_check_residual = -1.0
             return None
@@ -124,7 +129,7 @@ class Monitor:
 
     def _set_scale(self, now: _Sample, extent: float) -> None:
         tolerance = self.tolerance
-        size = now.at.T.layout.norm(now.x)
+        size = self._T.layout.norm(now.x)
         if self._user is not None and size:
             self.to_user = self._user.norm(now.x) / size
         self.extent = max(extent, self._first_extent / self.to_user)
@@ -135,18 +140,18 @@ class Monitor:
     def _secant(self, now: _Sample, earlier: _Sample | None) -> float:
         if earlier is None:
             return math.inf
-        norm = now.at.T.governing.norm
-        distance = norm(now.at.z - earlier.at.z)
+        T = self._T
+        distance = T.governing.distance(now.z, earlier.z)
         if self._user is not None:
             change = now.x - earlier.x
             in_user_metric = self._user.norm(change) / self.to_user
-            distance = max(distance, now.at.T.layout.norm(change), in_user_metric)
-        return norm(now.at.move - earlier.at.move) / distance if distance else math.inf
+            distance = max(distance, T.layout.norm(change), in_user_metric)
+        return T.governing.distance(now.move, earlier.move) / distance if distance else math.inf
 
     def _window_slope(self, now: _Sample, is_above_rounding: bool) -> float:
         """Return the slope since the anchor, and move the anchor if its window is over."""
-        residual = now.at.residual
-        before = math.inf if self._anchor is None else self._anchor.at.residual
+        residual = now.residual
+        before = math.inf if self._anchor is None else self._anchor.residual
         # At rounding level, a residual that stands still shows no slope.
         shows = is_above_rounding or residual <= before / 2
         slope = self._secant(now, self._anchor) if shows else math.inf

@@ -88,15 +88,16 @@ class StepTuner:
         if anchor is None or self._origin is None:
             self._origin = primal
             return None
-        primal_move = primal - anchor[0]
-        dual_move = dual - anchor[1]
-        lengths = norm(primal_move), norm(dual_move)
+        distance = at.T.governing.distance
+        lengths = distance(primal, anchor[0]), distance(dual, anchor[1])
         if max(lengths) <= _LARGEST_CHANGE * epsilon(at.z.dtype) * norm(at.z):
             return None
-        travelled = norm(primal - self._origin)
+        travelled = distance(primal, self._origin)
         factor = float(step_factor(*lengths, travelled, norm(dual), _DAMPING))
-        dual_move *= factor
-        return self._change(at, at.T.reweighted(primal_move, dual_move), primal, dual, factor)
+        T = at.T
+        if T.has_weights:
+            T = T.reweighted(primal - anchor[0], factor * (dual - anchor[1]))
+        return self._change(at, T, primal, dual, factor)
 
     def _is_due(self, at: Evaluation) -> bool:
         """The first step is only a guess. If the run stagnates, it need not repay its factor."""
@@ -127,7 +128,7 @@ class StepTuner:
         )
         if step == at.step and T is at.T:
             return None
-        dual = dual * (step / at.step)
+        dual *= step / at.step
         self._anchor = (primal, dual)
         self._changes = self._changes + 1
         return T, T.joined(primal, dual), step

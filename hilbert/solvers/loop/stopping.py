@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from ...kernels import workspace
 from ...problems.problem import Problem, Solution
 from ...result import Status
 from ...schemes.iteration import Evaluation
@@ -88,7 +89,8 @@ class Stopping:
             # A huge step makes z long, but says nothing about the size of x*.
             monitor.extent * monitor.to_user * min(self._natural_step / at.step, 1.0),
         )
-        self.verdict = self._test(self._problem, self._solution(at), evidence)
+        with workspace.set_aside():
+            self.verdict = self._test(self._problem, self._solution(at), evidence)
         if self.verdict.passed:
             return Status.CONVERGED
         self._refused_residual = at.residual

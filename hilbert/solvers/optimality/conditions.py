@@ -32,7 +32,7 @@ _LONGEST = 1e4
 # that is within this power of the rounding error of the best: 90 times in double precision.
 _LATITUDE_POWER = -1 / 8
 # A term is resolved if the stationarity residual is below this share of its dual.
-_RESOLVED = 1e-2
+RESOLVED = 1e-2
 
 
 class Point(NamedTuple):
@@ -251,7 +251,7 @@ class Conditions:
         residual = norm(np.maximum(np.abs(point.stationarity) - self.rounding.stationarity, 0))
         spans = [block.span for block in self._functions]
         duals = [norm(self.penalty[s] * (point.w[s] - point.y[s])) for s in spans]
-        return all(dual == 0 or residual <= _RESOLVED * dual for dual in duals)
+        return all(dual == 0 or residual <= RESOLVED * dual for dual in duals)
 
     def is_linear(self, corrected: Point, predicted: Array) -> bool:
         """Tell whether F at a corrected point is as the linearisation predicted, up to rounding."""

@@ -31,7 +31,7 @@ from .verdict import Evidence, Freedom, Verdict
 # each step leaves at most this share of the backward error.
 _MOST_STEPS, _CONTRACTION = 4, 0.1
 # However loose the tolerance, the backward error must be within this share.
-_LOOSEST = 1e-2
+LOOSEST = 1e-2
 # An iteration that rounding errors have stalled may have a backward error of this many times rtol.
 _STALLED_LATITUDE = 10
 # Where F′ is singular at the solution, a Newton step covers only this share of the error. The
@@ -90,7 +90,7 @@ class Examination:
         largest = form.layout.largest
         gaps = [(largest(rows[block.span]), block.label) for block in form.blocks]
         farthest = max(gaps, default=(0.0, ""))[1]
-        allowed = min(tolerance.aim or tolerance.floor, _LOOSEST)
+        allowed = min(tolerance.aim or tolerance.floor, LOOSEST)
         self.residuals = Verdict(largest(columns), largest(rows), farthest, allowed)
 
     def _conditions(self, candidate: Candidate) -> Conditions:
@@ -105,7 +105,7 @@ class Examination:
         if not tolerance.start and length <= SLACK * zero_level:
             typical = tolerance.noise**ZERO_SCALE_POWER * extent / unit
             conditions = Conditions(form, candidate, max(mean, typical))
-            if conditions.holds_at_zero(min(tolerance.limit, _LOOSEST)):
+            if conditions.holds_at_zero(min(tolerance.limit, LOOSEST)):
                 self._zero_level = zero_level
                 return conditions
         return Conditions(form, candidate, max(mean, max(length, tolerance.start) / unit) or _TINY)
@@ -128,7 +128,7 @@ class Examination:
 
     @property
     def _max_backward_error_if_stalled(self) -> float:
-        return min(_STALLED_LATITUDE * self.residuals.allowed, _LOOSEST)
+        return min(_STALLED_LATITUDE * self.residuals.allowed, LOOSEST)
 
     @property
     def is_premature(self) -> bool:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import math
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,9 +15,10 @@ from ...problems.standard.form import StandardForm
 from ...problems.standard.hessian import Hessian
 from ...problems.standard.lowering import Lowering
 from ...progress import Tolerance
+from . import termwise
 from .conditions import Conditions, Point
 from .correction import Correction, Preconditioner, by_dense_matrix, by_krylov_method
-from .examination import Examination
+from .examination import LOOSEST, Examination
 from .jacobian import Jacobian
 from .verdict import Evidence, Freedom, Verdict
 
@@ -26,6 +29,9 @@ _FACTOR_SHARE, _KRYLOV_SHARE = 0.5, 0.05
 # GMRES gets this many products if the factor lacks only terms of low rank. Fewer than the second
 # number are not worth starting.
 _FACTORED_BUDGET, _LEAST_BUDGET = 100, 10
+# On long vectors the full test costs as much as this many iterations. It waits while each bound on
+# the backward error is below this share of the last.
+_FULL_TEST, _FALLING = 50, 0.8
 
 
 class OptimalityTest:
@@ -41,6 +47,7 @@ class OptimalityTest:
         self.tolerance = tolerance
         self._freedom = freedom
         self._has_factor = has_factor
+        self._last_bound = math.inf
 
     @property
     def form(self) -> StandardForm:
@@ -50,6 +57,8 @@ class OptimalityTest:
     def __call__(self, problem: Problem, solution: Solution, evidence: Evidence) -> Verdict:
         """Judge a solution of `problem`, which is any reformulation of the lowering's origin."""
         with np.errstate(all="ignore"):  # a number that is not finite fails every comparison
+            if verdict := self._by_bound(problem, solution, evidence):
+                return verdict
             examination = self._examination(problem, solution, evidence)
             budget = int(_KRYLOV_SHARE * evidence.iterations)
             is_affordable = self.is_direct(evidence.iterations) or budget >= _LEAST_BUDGET
@@ -71,11 +80,52 @@ class OptimalityTest:
     def residuals(self, problem: Problem, solution: Solution) -> Verdict:
         """Return only the backward errors, which say why a run has failed."""
         with np.errstate(all="ignore"):
+            if self._has_bound(0):
+                return self._bounded(problem, solution)[0]
             return self._examination(problem, solution, Evidence(0)).residuals
 
     def is_direct(self, iterations: int) -> bool:
         """Tell whether it can solve with F′, and so judge an iterate of any residual."""
+        if self._has_bound(iterations):
+            return False
         return self._is_small or (self.form.has_stored_derivatives and self._factors(iterations))
+
+    def _has_bound(self, iterations: int) -> bool:
+        """Tell whether the full test would be a large share of the run, and a bound is at hand."""
+        is_short = _KRYLOV_SHARE * iterations < _FULL_TEST
+        return is_short and not self._has_factor and termwise.has_bound(self.lowering.origin)
+
+    def _by_bound(self, problem: Problem, solution: Solution, evidence: Evidence) -> Verdict | None:
+        """Pass a point by the bound, or refuse it while that falls; else leave it undecided."""
+        if evidence.is_stalled or not self._has_bound(evidence.iterations):
+            return None
+        try:
+            verdict, scale = self._bounded(problem, solution)
+        except RESOLVENT_FAULTS:
+            return None
+        estimate = evidence.distance / scale if scale else math.inf
+        before = self._last_bound
+        self._last_bound = verdict.backward_error
+        if estimate > self.tolerance.aim:
+            return None
+        if verdict.backward_error <= verdict.allowed:
+            error = max(estimate, verdict.backward_error)
+            return replace(verdict, passed=True, error=error, is_estimate=True)
+        return verdict if verdict.backward_error < _FALLING * before else None
+
+    def _bounded(self, problem: Problem, solution: Solution) -> tuple[Verdict, float]:
+        """Return bounds on the backward errors, and the length that an error counts against.
+
+        That length is 0 if the iteration's own estimate cannot be believed.
+        """
+        origin = self.lowering.origin
+        tolerance = self.tolerance
+        solution = problem.restored(solution, origin)
+        length = tolerance.scale(origin.layout.norm(solution.x))
+        found = termwise.bound(origin, solution, self.lowering.units, length)
+        allowed = min(tolerance.aim or tolerance.floor, LOOSEST)
+        verdict = Verdict(found.stationarity, found.primal, found.farthest, allowed)
+        return verdict, length if found.resolves_every_term else 0.0
 
     def _examination(self, problem: Problem, solution: Solution, evidence: Evidence) -> Examination:
         candidate = self.lowering.candidate(problem, solution)

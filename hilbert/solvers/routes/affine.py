@@ -24,7 +24,7 @@ def affine_route(problem: Problem, x: Array, rtol: float | None, limit: int) -> 
     if len(sets) == 1 and sets[0].equations is not None:
         system, b = sets[0].equations
         with blaming(sets[0].label):
-            yield from system.run(x, b, problem.tolerance(rtol, []), limit)
+            yield from system.run_once(x, b, problem.tolerance(rtol, []), limit)
         return
 
     rows: list[Rows] = []

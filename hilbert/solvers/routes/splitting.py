@@ -126,7 +126,11 @@ class Splitting:
         second = Momentum() if isinstance(T, DavisYin) else Halpern()
         method = InTurn(Anderson(T.governing), second)
         is_costly = isinstance(T, ChambollePock) and T.governing.size >= _LARGE
-        return Paused(method, _PLAIN_AT_FIRST) if is_costly else method
+        if not is_costly:
+            return method
+        # Beside stencils it would even double the time of an iteration.
+        are_stencils = all(term.L.structure() for term in self._posed.composed)
+        return Paused(method, _PLAIN_AT_FIRST, is_tried=not are_stencils)
 
     def _first(self, step: float) -> tuple[Array, float]:
         """Return the first governing vector and step."""

@@ -48,8 +48,8 @@ def iterations_before_factor(system: LinearSystem, options: Options) -> int:
 def iterations_before_inner_solves(options: Options) -> int:
     """Return how long to try with products alone.
 
-    Inner solves need fewer iterations, so they get the second half of the limit. A very low limit
-    asks for a cheap run, and leaves them none.
+    That is half of max_iterations, and at most half of its default; inner solves get the rest. A
+    very low limit asks for a cheap run, so the count is then one that is never reached.
     """
     half = min(options.max_iterations, MAX_ITERATIONS) // 2
     return half if half >= _SHORTEST_TRIAL else MAX_ITERATIONS

@@ -17,7 +17,7 @@ from ...problems.blocks import disjoint_groups, joined, separated, with_forward_
 from ...problems.entrywise import with_joint_resolvent
 from ...problems.equilibrate import equilibrated
 from ...problems.nearest import with_distance_shared
-from ...problems.pieces import in_pieces, opened, with_forward_steps
+from ...problems.pieces import in_pieces, opened, with_forward_steps, with_sums_opened
 from ...problems.polyhedron import merged
 from ...problems.preimages import with_affine_preimages
 from ...problems.problem import Problem, Solution
@@ -159,7 +159,7 @@ class Row(NamedTuple):
     applies: Condition
     route: Route
     in_double: bool = False  # whether it computes in double precision, whatever the data are in
-    is_trial: bool = False  # whether the next route takes over if it is too slow
+    hands_over: bool = False  # whether the next route takes over if it is too slow
 
 
 # The first route that applies and does not decline is taken. If its run ends with no status, or
@@ -174,7 +174,7 @@ ROUTES = [
     Row(_is_one_set, _projection),
     Row(lambda p, o: p.weight and not p.is_flat and o.factory is POCS, _refuse_pocs),
     Row(lambda p, o: o.is_auto and o.workers == 1 and _gains_from_graph(p), _graph, in_double=True),
-    Row(gains_from_products, partial(_split, without_solves=True), is_trial=True),
+    Row(gains_from_products, partial(_split, without_solves=True), hands_over=True),
     Row(lambda p, o: True, _split),
 ]
 
@@ -191,15 +191,11 @@ def _runs(problem: Problem, options: Options, watch: bool) -> Iterator[OuterRun]
     trial = Trial()
     for row in ROUTES:
         if row.applies(*given):
-            yield from _runs_of(
-                row, _in_its_precision(row, problem, options) or given, watch, trial
-            )
+            yield from _runs_of(row, _doubled_for(row, problem, options) or given, watch, trial)
 
 
-def _in_its_precision(
-    row: Row, problem: Problem, options: Options
-) -> tuple[Problem, Options] | None:
-    """Return the problem in double precision with its own tolerance, if the route wants that."""
+def _doubled_for(row: Row, problem: Problem, options: Options) -> tuple[Problem, Options] | None:
+    """If the route needs a change to double precision, make it, but keep the old tolerance."""
     if not row.in_double or (doubled := problem.in_double()) is None:
         return None
     rtol = default_rtol(problem.x.dtype) if options.rtol is None else options.rtol
@@ -218,7 +214,7 @@ def _runs_of(
     if isinstance(T, ADMM) and (limit := iterations_before_factor(T.form.system, found.options)):
         yield trial.of(_watched(_split(*posed), watch), limit)
     run = _watched(found, watch, trial.x)
-    yield trial.of(run, iterations_before_inner_solves(found.options)) if row.is_trial else run
+    yield trial.of(run, iterations_before_inner_solves(found.options)) if row.hands_over else run
 
 
 def _watched(splitting: Splitting, watch: bool, x: Array | None = None) -> OuterRun:
@@ -232,8 +228,8 @@ def _watched(splitting: Splitting, watch: bool, x: Array | None = None) -> Outer
 
 
 def taken_apart(problem: Problem, options: Options) -> Problem:
-    """Open the intersections, and for "auto" the products, which a named scheme calls whole."""
-    problem = opened(problem)
+    """Open the intersections, and for "auto" also the sums and products."""
+    problem = opened(with_sums_opened(problem) if options.is_auto else problem)
     return opened(separated(problem)) if options.is_auto and problem.has_products else problem
 
 
