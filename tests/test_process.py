@@ -69,3 +69,26 @@ def test_a_factor_that_ran_out_of_memory_is_not_tried_again():
     assert np.allclose(x, y, atol=1e-6)
     assert len(attempts) == 1
     """)
+
+
+@on_linux
+def test_large_solves_in_threads_and_after_a_fork():
+    """With the extra `fast`, these use compiled passes on threads, and PARDISO."""
+    run("""
+    from concurrent.futures import ThreadPoolExecutor
+
+    y = np.random.default_rng(0).normal(size=250_000)
+    means = hb.Kernel(sp.diags_array([1.0, -1], offsets=[0, 1], shape=(19_999, 20_000)))
+
+    def check(_=None):
+        terms = [hb.Box(-1, 1), hb.L1(0.0), hb.SquaredDistance(y)]
+        x = hb.find_zero(terms, y, method="ryu", accelerate=False, rtol=1e-4).x
+        assert np.allclose(x, y.clip(-1, 1), atol=1e-3)
+        assert np.allclose(means.project(y[:20_000]), y[:20_000].mean())
+
+    list(ThreadPoolExecutor(2).map(check, range(2)))
+    child = os.fork()
+    check()
+    if child:
+        assert os.wait()[1] == 0
+    """)

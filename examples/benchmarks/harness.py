@@ -1,5 +1,6 @@
 """Timing in fresh processes, searches for a peer's best setting, and tables in Markdown."""
 
+import importlib.util
 import itertools
 import os
 import resource
@@ -10,10 +11,18 @@ import tracemalloc
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
+
+WITH_FAST = "hilbert with `fast`"
+
+
+def with_and_without_fast(solve: Callable) -> dict[str, Callable]:
+    """Return hilbert's entries in a comparison."""
+    return {"hilbert": solve} | ({WITH_FAST: solve} if importlib.util.find_spec("numba") else {})
 
 
 @dataclass
@@ -24,6 +33,12 @@ class Measurement:
     megabytes: float
     added_megabytes: float  # the peak, less what the problem itself holds
     value: Any
+    first_seconds: float | None = None  # of an earlier call, which loaded the extra `fast`
+
+    def named(self, label: str) -> str:
+        """Return a solver's name, with the time of its first call."""
+        first = self.first_seconds
+        return label if first is None else f"{label} (first call {first:.2g} s)"
 
 
 @dataclass
@@ -41,7 +56,7 @@ class Settings:
 
     def measure(self, build: Callable, solve: Callable, **environment: str) -> Measurement:
         """Time ``solve(build())`` once in a new process, without the build."""
-        with patch.dict(os.environ, {"HILBERT_CHOLMOD": "0"} | environment):
+        with patch.dict(os.environ, {"HILBERT_CHOLMOD": "0", "HILBERT_FAST": "0"} | environment):
             if self.quick:
                 return _run(build, solve)
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
@@ -55,6 +70,7 @@ class Settings:
         runs = {label: [] for label in solvers}
         for turn, (label, solve) in itertools.product(range(self.repeats), solvers.items()):
             environment = {"HILBERT_CHOLMOD": str(int("CHOLMOD" in label))}
+            environment["HILBERT_FAST"] = str(int(label == WITH_FAST))
             if turn % 2 and not (label.startswith("hilbert") or "defaults" in label):
                 environment["OPENBLAS_NUM_THREADS"] = "1"
             runs[label].append(self.measure(build, solve, **environment))
@@ -79,11 +95,14 @@ def _memory() -> tuple[float, float]:
 
 
 def _run(build: Callable, solve: Callable) -> Measurement:
+    first = None
+    if os.environ["HILBERT_FAST"] == "1":
+        first = median_time(partial(solve, build()), 1)
     problem = build()
     before, start = _memory()[0], time.perf_counter()
     value = solve(problem)
     seconds, peak = time.perf_counter() - start, _memory()[1]
-    return Measurement(seconds, peak, peak - before, value)
+    return Measurement(seconds, peak, peak - before, value, first)
 
 
 def median_time(action: Callable, repeats: int) -> float:

@@ -11,7 +11,7 @@ from pyproximal.optimization.primaldual import PrimalDual
 import hilbert as hb
 
 from .. import tv_deblurring
-from .harness import row, search, table
+from .harness import row, search, table, with_and_without_fast
 
 ACCURACY, LIMIT = 1e-4, 5000
 
@@ -109,8 +109,9 @@ def total_variation(settings):
             return bool(problem.objective(x) <= best * (1 + ACCURACY))
 
         count = problem.by_hilbert(callback=lambda state, good=good: good(state.x)).iterations
-        counts = [count]
-        solvers = {"hilbert": partial(_call, "by_hilbert", max_iterations=count, strict=False)}
+        ours = partial(_call, "by_hilbert", max_iterations=count, strict=False)
+        solvers = with_and_without_fast(ours)
+        counts = [count] * len(solvers)
         for label, (method, grid) in peers.items():
             runs = (partial(getattr(problem, method), **steps) for steps in grid)
             tuned, count = search(runs, good, LIMIT)
@@ -121,4 +122,4 @@ def total_variation(settings):
             counts.append(count)
         runs = settings.compare(build, solvers)
         for (label, run), count in zip(runs.items(), counts, strict=True):
-            row(name, label, count, run.seconds, run.seconds / runs["hilbert"].seconds)
+            row(name, run.named(label), count, run.seconds, run.seconds / runs["hilbert"].seconds)

@@ -172,7 +172,7 @@ PEERS = {
 
 
 def against_peers(name, settings):
-    """Print one workload's tables; random is also run at a size at which hilbert factors it."""
+    """Print one workload's tables; random is also run at a size at which a factor is cheap."""
     _against_peers(name, FULL_SIZE[name] // settings.shrink, settings)
     if name == "random" and not settings.quick:
         _against_peers(name, 3000, settings)

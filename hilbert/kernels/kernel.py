@@ -19,10 +19,10 @@ from ..arguments import Array
 from ..numerics import threads
 from . import workspace
 
-# Loading Numba takes half a second. A run that has made this many passes over long vectors is
-# iterating, and will repay that. The count is the run's own, so that results do not depend on what
-# the process did before.
-_PASSES_BEFORE_LOADING = 20
+# Loading Numba takes half a second, so it waits until a run's passes have covered this many
+# entries.
+# The count is the run's own, so that results do not depend on what the process did before.
+_ENTRIES_BEFORE_LOADING = 8_000_000
 # From this many entries, a pass gains more from another thread than it costs to wake it.
 _THREADED = 400_000
 # NumPy works on pieces of this many entries, whose temporaries stay in the processor's cache.
@@ -56,13 +56,13 @@ class Loop:
     def __init__(self, function: Callable[..., None]) -> None:
         self.function = function
 
-    def is_due(self) -> bool:
-        """Count a pass over a long vector, and tell whether the compiled loop should make it."""
-        if (run := workspace.current()) is None:
+    def is_due(self, entries: int) -> bool:
+        """Count a pass over so many entries, and tell whether the compiled loop should make it."""
+        if (run := workspace.current()) is None or not run.may_compile:
             return False
-        run.passes += 1
-        is_wanted = run.passes > _PASSES_BEFORE_LOADING and os.environ.get("HILBERT_FAST") != "0"
-        return is_wanted and _numba() is not None
+        is_long = run.entries >= _ENTRIES_BEFORE_LOADING
+        run.entries += entries
+        return is_long and os.environ.get("HILBERT_FAST") != "0" and _numba() is not None
 
     @cached_property
     def compiled(self) -> Callable[..., None]:
@@ -104,7 +104,7 @@ class EntrywisePass:
         flat = _flattened(x, parameters) if is_long_and_real(x) else None
         if flat is None:
             self.by_numpy(x, *parameters)
-        elif self.loop.is_due():
+        elif self.loop.is_due(x.size):
             self.loop.run(x.size, x.size, partial(_part, flat))
         else:
             for start in range(0, x.size, PIECE):

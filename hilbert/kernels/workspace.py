@@ -23,10 +23,11 @@ LONG = 2**14
 
 
 class Workspace:
-    """Unused memory by its size, and the number of passes over long vectors so far."""
+    """Unused memory by its size, and what decides whether to compile."""
 
     def __init__(self) -> None:
-        self.passes = 0
+        self.may_compile = False  # whether passes over vectors are the main work of the run
+        self.entries = 0  # that such passes have covered
         self._unused: dict[int, list[memoryview]] = {}
 
     def take(self, size: int, dtype: np.dtype[np.generic]) -> Array:
@@ -66,6 +67,12 @@ def for_one_run() -> Iterator[None]:
         yield
     finally:
         _CURRENT.reset(token)
+
+
+def allow_compiling() -> None:
+    """Say that passes over vectors are the main work of this run, and not solves with a factor."""
+    if (workspace := current()) is not None:
+        workspace.may_compile = True
 
 
 @contextmanager

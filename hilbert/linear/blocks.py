@@ -121,6 +121,7 @@ def padded(A: LinearMap, place: Place, square: bool = False) -> LinearMap:
     whole = replace(
         A, matrix=cache(matrix), shape=(A.shape[0], size), domain=space, dims=(size,),
         clinear=A.clinear and not place.is_real_part, forward=forward, backward=backward,
+        structure=lambda: None,
     )  # fmt: skip
     if not square:
         return whole

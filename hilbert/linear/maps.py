@@ -37,7 +37,7 @@ class LinearMap:
     dimsd: tuple[int, ...]
     clinear: bool = True  # False if it is linear only over the reals
     stacked_parts: Callable[[], int] = lambda: 0  # the distributed arrays in its last image
-    structure: Callable[[], Structure | None] = lambda: None  # if that gives its products
+    structure: Callable[[], Structure | None] = lambda: None  # must go with `forward`
 
     @property
     def is_stored(self) -> bool:
@@ -151,9 +151,17 @@ def metric(layout: Layout) -> LinearMap:
     def apply(x: Array) -> Array:
         return np.array(layout.apply_metric(x))
 
+    @cache
+    def matrix() -> Matrix | None:
+        if not layout.is_serial:
+            return None
+        return (
+            layout.matrix if layout.weights is None else matrices.fastest_diagonal(layout.weights)
+        )
+
     space, size = layout.space, layout.size
     return LinearMap(
-        apply, apply, lambda: layout.matrix if layout.is_serial else None,
+        apply, apply, matrix,
         (size, size), layout.double().dtype, space, space, (size,), (size,),
     )  # fmt: skip
 

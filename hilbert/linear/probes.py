@@ -216,7 +216,7 @@ def is_monotone(
             if noise
             else matrix
         )
-    if matrix is not None and layout.matrix is not None:
+    if matrix is not None and (layout.is_euclidean or layout.matrix is not None):
         return is_semidefinite(
             matrix if layout.is_euclidean else layout.matrix @ matrix, may_factor
         )

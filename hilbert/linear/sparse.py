@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -255,7 +255,8 @@ class SparseRows:
         sizes = gram.diagonal().real
         diagonal = matrices.diagonal(np.ones(sizes.size) if self._fixing else sizes)
         least = max(_SHIFT, 1e5 * self._precision**2)
-        solve, shift = factor.shifted(lambda s: factor.cholesky(gram + s * diagonal), least)
+        cholesky = partial(factor.cholesky, fills_in=not self.factor_cost.is_compact)
+        solve, shift = factor.shifted(lambda s: cholesky(gram + s * diagonal), least)
         solve = self._fixing.extended(solve) if self._fixing else solve
         spread = self._products[1]
         return _Factor(lambda: lambda residual: spread(solve(residual)), solve, shift)

@@ -27,6 +27,7 @@ def is_semidefinite(A: Matrix, may_factor: bool = True) -> bool:
     """Tell whether a small relative change of each entry can make Re xᴴAx ≥ 0 for all x."""
     if not (largest := float(abs(A).max()) if A.size else 0.0):
         return True
+    A = matrices.fastest(A)
     precision = precision_of(A.data if sp.issparse(A) else A)
     share = max(PRINTED, _ROUNDINGS * precision)
     sizes = np.abs(A.diagonal()).astype(float)
@@ -48,7 +49,8 @@ def is_semidefinite(A: Matrix, may_factor: bool = True) -> bool:
     root = (sizes + floors + abs(A - matrices.adjoint(A)) @ ones / 2) ** -0.5
     A = matrices.scaled(A, root, root)
     slack = share * (abs(A) @ ones + ones @ abs(A)) / 2 + floors * root**2
-    H = (A + matrices.adjoint(A)) / 2 + matrices.diagonal(slack)
+    shift = matrices.diagonal(slack) if sp.issparse(A) else np.diag(slack)
+    H = (A + matrices.adjoint(A)) / 2 + shift
     # Gershgorin's theorem. A stiffness matrix meets it in its own units, where rows sum to 0.
     if any((_surplus(H, units) >= 0).all() for units in (ones, 1 / root)):
         return True

@@ -23,12 +23,16 @@ from ..numerics.cache import Cache
 from ..numerics.matrices import Matrix
 from ..numerics.threads import filtering_warnings
 from ..numerics.vectors import by_parts, double
+from . import pardiso
 from .owned import Owned
+from .pardiso import Kind
 
 T = TypeVar("T")
 
 # Below this order SuperLU is as fast as CHOLMOD and needs no import.
 _CHOLMOD_FROM = 2000
+# From this order on, PARDISO repays the time that it takes to load.
+_PARDISO_FROM = 10_000
 # From this order on, the supernodes are wide enough for wider panels.
 _WIDER_FROM = 200_000
 # Each dense row that is set aside costs a full vector. They may take this many times the memory of
@@ -52,17 +56,22 @@ def cholmod() -> ModuleType | None:
     return module if hasattr(module, "analyze") else None
 
 
-def cholesky(matrix: Matrix, least_pivot: float | None = None) -> Map:
+def cholesky(matrix: Matrix, least_pivot: float | None = None, fills_in: bool = False) -> Map:
     """Factor a Hermitian positive definite matrix.
 
     Raises `LinAlgError` on a breakdown, or on a pivot of at most `least_pivot` if that is given.
+    A factor that `fills_in` repays a more careful ordering.
     """
     matrix = double(matrix)
     if sp.issparse(matrix):
-        return _any_field(matrix, _bordered(matrix, partial(_sparse_cholesky, least_pivot)))
-    factor = scipy.linalg.cho_factor(matrix, check_finite=False)
-    _check_pivots(np.abs(np.diag(factor[0])) ** 2, least_pivot)
-    return _any_field(matrix, partial(scipy.linalg.cho_solve, factor, check_finite=False))
+        return _any_field(
+            matrix, _bordered(matrix, partial(_sparse_cholesky, least_pivot, fills_in))
+        )
+    upper = scipy.linalg.cho_factor(matrix, check_finite=False)[0]
+    _check_pivots(np.abs(np.diag(upper)) ** 2, least_pivot)
+    # SciPy's cho_solve spends longer on its arguments than LAPACK on a small solve.
+    potrs = scipy.linalg.get_lapack_funcs("potrs", [upper])
+    return _any_field(matrix, lambda b: potrs(upper, b)[0] if b.size else b.copy())
 
 
 def lu(matrix: Matrix) -> Map:
@@ -77,10 +86,22 @@ def lu(matrix: Matrix) -> Map:
     )
 
 
-def quasi_definite(matrix: Matrix, order: Cache | None = None) -> Map:
-    """Factor a sparse matrix that needs no pivoting; `order` keeps the ordering of its pattern."""
+def quasi_definite(matrix: Matrix, known: Cache, kind: Kind, fills_in: bool) -> Map:
+    """Factor a sparse matrix that needs no pivoting; `known` keeps the analysis of its pattern."""
+
+    def factorise(part: Matrix) -> Map:
+        if not _suits_pardiso(part):
+            return _unpivoted(known, part)
+        unused: list[pardiso.Analysis] = known.get("analyses", list, (kind, part.shape))
+        return pardiso.Factor(part, kind, fills_in, unused)
+
     matrix = double(matrix)
-    return _any_field(matrix, _bordered(matrix, partial(_unpivoted, order)))
+    return _any_field(matrix, _bordered(matrix, factorise))
+
+
+def _suits_pardiso(matrix: Matrix) -> bool:
+    is_large = matrix.shape[0] >= _PARDISO_FROM and matrix.nnz < 2**31
+    return is_large and matrix.dtype == float and pardiso.is_available()
 
 
 def shifted(factorise: Callable[[float], T], shift: float) -> tuple[T, float]:
@@ -97,7 +118,7 @@ def shifted(factorise: Callable[[float], T], shift: float) -> tuple[T, float]:
 def _any_field(matrix: Matrix, solve: Map) -> Map:
     if matrix.dtype.kind == "c":
         return lambda b: solve(b.astype(complex))
-    return lambda b: by_parts(solve, double(b))
+    return lambda b: solve(b) if b.dtype == float else by_parts(solve, double(b))
 
 
 def _check_pivots(pivots: Array, least: float | None) -> None:
@@ -110,7 +131,7 @@ def _superlu(matrix: Matrix, **options: Any) -> Any:
     too_large = _TOO_LARGE.get([])
     if any(matrix.shape[0] >= order for order in too_large):
         raise MemoryError("a factor of this order has run out of memory before")
-    matrix = sp.csc_array(sp.csr_array(matrix).T)
+    matrix = matrix.tocsr().T
     matrix.indices = matrix.indices.astype(np.intc)
     matrix.indptr = matrix.indptr.astype(np.intc)
     try:
@@ -148,15 +169,21 @@ def _pattern(matrix: Matrix) -> tuple[bytes, int]:
 
 
 def _unpivoted(order: Cache | None, matrix: Matrix) -> Map:
-    known: list[Array] = order.get("order", list, _pattern(matrix)) if order else []
+    known: list[Any] = order.get("order", list, _pattern(matrix)) if order else []
     if not known:
         factor = _symmetric_lu(matrix)
         known += np.argsort(factor.perm_c), factor.perm_c.copy()
         return _solve_of(factor)
-    old, new = known
-    rows = matrix[old]
-    rows.indices = new[rows.indices]
-    rows.has_sorted_indices = False
+    old, new = known[:2]
+    if len(known) == 2:  # the pattern has come again, so it pays to permute it once for all
+        places = sp.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+        places = places[old]
+        places.indices = new[places.indices].astype(places.indptr.dtype)
+        places.has_sorted_indices = False
+        places.sort_indices()
+        known.append(places)
+    places = known[2]
+    rows = sp.csr_array((matrix.data[places.data], places.indices, places.indptr), matrix.shape)
     solve = _solve_of(_symmetric_lu(rows, "NATURAL"))
     return lambda b: solve(b[old])[new]
 
@@ -170,8 +197,10 @@ def _symmetric_lu(matrix: Matrix, ordering: str = "MMD_AT_PLUS_A") -> Any:
     )
 
 
-def _sparse_cholesky(least_pivot: float | None, matrix: Matrix) -> Map:
+def _sparse_cholesky(least_pivot: float | None, fills_in: bool, matrix: Matrix) -> Map:
     library = cholmod() if matrix.shape[0] >= _CHOLMOD_FROM else None
+    if (fills_in or library is None) and not least_pivot and _suits_pardiso(matrix):
+        return pardiso.Factor(matrix, Kind.DEFINITE, fills_in, [])
     if library is None:
         if least_pivot is None:
             return _unpivoted(None, matrix)
@@ -198,7 +227,7 @@ def _bordered(matrix: Matrix, factor: Callable[[Matrix], Map]) -> Map:
 
     Minimum degree ordering takes quadratic time on a row such as a global mean.
     """
-    matrix = sp.csr_array(matrix)
+    matrix = matrix.tocsr()
     size = matrix.shape[0]
     is_dense = np.diff(matrix.indptr) > max(10 * np.sqrt(size), 1000)
     if not 0 < is_dense.sum() <= min(_BORDER_MEMORY * matrix.nnz / size, size / 2):

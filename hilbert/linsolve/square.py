@@ -21,7 +21,8 @@ def solver(matrix: Matrix, *, hermitian: bool, least_pivot: float | None = None)
     """Return b ↦ matrix⁻¹b for a matrix whose Hermitian part is positive definite."""
 
     def factorise() -> Map:
-        return factor.cholesky(matrix, least_pivot) if hermitian else factor.lu(matrix)
+        fills_in = sp.issparse(matrix) and not cost().is_compact
+        return factor.cholesky(matrix, least_pivot, fills_in) if hermitian else factor.lu(matrix)
 
     if is_diagonal(matrix) and ((entries := matrix.diagonal()).real > (least_pivot or 0)).all():
         return lambda b: b / entries

@@ -15,6 +15,7 @@ from ..numerics.cache import Cache
 from ..numerics.matrices import Matrix
 from . import factor
 from .cost import Cost, factor_cost
+from .pardiso import Kind
 from .saddle import SHORT_ROW, SaddleMatrix
 
 # A dense factor wins if it has at most this many times the estimated flops of the sparse one.
@@ -56,7 +57,8 @@ class LinearSystem:
         self._long = [(length > SHORT_ROW) | saddle for length in lengths]
         couples = (~long & (length > 1) for long, length in zip(self._long, lengths, strict=True))
         is_real_diagonal = matrices.is_diagonal(S) and (hermitian or S.dtype.kind != "c")
-        self._is_diagonal = is_real_diagonal and not any(map(np.any, couples))
+        is_tiny = self.size <= matrices.TINY
+        self._is_diagonal = is_real_diagonal and not (is_tiny or any(map(np.any, couples)))
         self._saddle: SaddleMatrix | None = None
         self.cost = self._choose(saddle)
 
@@ -110,8 +112,12 @@ class LinearSystem:
         if weights.extra is not None:
             tail = matrix.shape[0] - self.size
             matrix += sp.block_diag([weights.extra, sp.csr_array((tail, tail))], format="csr")
+        if pivoting:
+            return factor.lu(matrix)
         # Solves outweigh the factor here, and CHOLMOD's are up to three times slower.
-        return factor.lu(matrix) if pivoting else factor.quasi_definite(matrix, self._cache)
+        kind = Kind.DEFINITE if matrix.shape[0] == self.size else Kind.SYMMETRIC
+        kind = kind if self.hermitian else Kind.GENERAL
+        return factor.quasi_definite(matrix, self._cache, kind, not self.cost.is_compact)
 
     def _by_saddle(self, solve: Map) -> Map:
         size = self.size

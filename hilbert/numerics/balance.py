@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..arguments import Array
+from . import matrices
 from .matrices import Matrix
 
 # Conjugate gradients remove the rough part of the units first, and only that slows a solver.
@@ -33,21 +35,22 @@ def column_scales(
     keep tiny entries from counting. `curvature` is the diagonal of the quadratic part.
     """
     size = curvature.size
-    squares = [_grouped(abs(sp.csr_array(matrix)), labels) for matrix, labels in blocks]
-    rows = sp.vstack([sp.csr_array((0, size)), *squares], format="csr")
-    rows = rows[np.flatnonzero(np.diff(rows.indptr) > 1)]  # one entry says nothing of its column
-    coupling = sp.csr_array((size, size)) if skew is None else abs(sp.csr_array(skew)).power(2)
-    prices = np.abs(cost) / (
-        np.abs(cost).max(initial=0.0) or 1.0
-    )  # their squares must not overflow
-    objective = sp.csr_array(np.array([curvature, prices**2]))
-    weights = np.r_[np.ones(rows.shape[0] + size + 1), _COST_WEIGHT]
-    d2 = np.exp(_curtis_reid(sp.vstack([rows, coupling, objective], format="csr"), weights))
+    rows = _stacked([_grouped(matrix, labels, size) for matrix, labels in blocks], size)
+    # One entry says nothing of its column.
+    rows = rows[np.flatnonzero((rows > 0) @ np.ones(size) > 1)]
+    prices = np.abs(cost) / (np.abs(cost).max(initial=0.0) or 1.0)  # so that squares stay finite
+    coupling = [] if skew is None else [matrices.fastest(matrices.squares(skew))]
+    entries = _stacked([rows, *coupling, np.array([curvature, prices**2])], size)
+    weights = np.append(np.ones(entries.shape[0] - 1), _COST_WEIGHT)
+    d2 = np.exp(_curtis_reid(entries, weights))
 
-    both_ways = coupling + coupling.T
+    columns = rows.T
+    both_ways = [part + part.T for part in coupling]
     for _ in range(_SWEEPS):
-        spread = d2 * (rows.T @ (1 / (rows @ d2)))
-        bending = np.hypot(d2 * curvature, np.sqrt(d2 * (both_ways @ d2)))
+        spread = d2 * (columns @ (1 / (rows @ d2)))
+        bending = d2 * curvature
+        for part in both_ways:
+            bending = np.hypot(bending, np.sqrt(d2 * (part @ d2)))
         total = spread / typical(spread) + bending / typical(bending)
         d2 = d2 / np.sqrt(np.where(total > 0, total / typical(total), 1.0))
     d = np.sqrt(d2)
@@ -60,32 +63,47 @@ def column_scales(
 def typical(values: Array) -> float:
     """Return the geometric mean of the positive values, or 1."""
     logs = np.log(values[values > 0])
-    return float(np.exp(logs.mean())) if logs.size else 1.0
+    return math.exp(logs.sum() / logs.size) if logs.size else 1.0
 
 
-def _grouped(sizes: Matrix, labels: Array) -> Matrix:
+def _stacked(parts: Sequence[Matrix], size: int) -> Matrix:
+    if size <= matrices.TINY:
+        return np.vstack([np.empty((0, size)), *map(matrices.dense, parts)])
+    sparse = [part if sp.issparse(part) else sp.csr_array(part) for part in parts]
+    return sp.vstack(sparse or [sp.csr_array((0, size))], format="csr")
+
+
+def _grouped(matrix: Matrix, labels: Array, size: int) -> Matrix:
     """Return the sum of the squared rows of each group."""
-    sizes = sizes.astype(float)
-    sizes.eliminate_zeros()
+    rows, columns, values = matrices.triplets(matrix)
+    groups = labels[rows]
+    sizes = np.abs(values).astype(float, copy=False)
     largest = np.zeros(labels.max(initial=0) + 1)  # so that the squares do not overflow
-    np.maximum.at(largest, np.repeat(labels, np.diff(sizes.indptr)), sizes.data)
-    sizes.data = np.square(sizes.data / np.repeat(largest[labels], np.diff(sizes.indptr)))
-    places = labels, np.arange(labels.size)
-    return sp.csr_array((np.ones(labels.size), places), (largest.size, labels.size)) @ sizes
+    np.maximum.at(largest, groups, sizes)
+    squares = np.square(sizes / largest[groups])
+    if size > matrices.TINY:
+        return sp.csr_array((squares, (groups, columns)), (largest.size, size))
+    return np.bincount(groups * size + columns, squares, largest.size * size).reshape(-1, size)
 
 
 def _curtis_reid(entries: Matrix, weights: Array) -> Array:
     """Return the c that, with some r, minimises Σ wᵢ(log aᵢⱼ + rᵢ + cⱼ)² over the nonzeros."""
-    entries.eliminate_zeros()
-    structure = entries.indices, entries.indptr
-    pattern = sp.csr_array((np.ones(entries.nnz), *structure), entries.shape)
-    logs = sp.csr_array((np.log(entries.data), *structure), entries.shape)
-    share, columns = weights / np.maximum(np.diff(entries.indptr), 1), pattern.T.tocsr()
-    counts, size = columns @ weights, entries.shape[1]
-    right = columns @ (share * (logs @ np.ones(size))) - logs.T @ weights
+    count, size = entries.shape
+    i, j, values = matrices.triplets(entries)
+    logs = np.log(values)
+    pattern = (entries > 0).astype(float)
+    columns = pattern.T
+    share = weights / np.maximum(np.bincount(i, minlength=count), 1)
+    counts = columns @ weights
+    right = columns @ (share * np.bincount(i, logs, count)) - np.bincount(
+        j, weights[i] * logs, size
+    )
     diagonal = np.where(counts > 0, counts, 1.0)
     # The tiny shift pins the constants that each connected part leaves free.
     shifted = diagonal * (1 + 1e-10)
+    if not sp.issparse(entries):
+        found = np.linalg.solve(np.diag(shifted) - (columns * share) @ pattern, right)
+        return found - found.mean()
     schur = LinearOperator(
         (size, size), lambda c: shifted * c - columns @ (share * (pattern @ c)), dtype=float
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,6 +18,9 @@ Matrix: TypeAlias = Any
 
 # A sparse matrix of up to this many entries, zeros included, may be made dense.
 SMALL = 250_000
+# With up to this many columns, an operation on a dense matrix takes less time than SciPy needs to
+# check the arguments of a sparse one.
+TINY = 40
 # From this many nonzeros a product gains more from threads than it costs to wake them.
 THREADED_NONZEROS = 300_000
 
@@ -67,7 +70,33 @@ def is_diagonal(matrix: Matrix) -> bool:
 
 def diagonal(entries: Array) -> Matrix:
     """Return a sparse diagonal matrix."""
-    return sp.diags_array(entries, format="csr")
+    index = np.int32 if entries.size < 2**31 - 1 else np.int64
+    pointers = np.arange(entries.size + 1, dtype=index)
+    matrix = sp.csr_array((entries.copy(), pointers[:-1].copy(), pointers), (entries.size,) * 2)
+    if not entries.all():
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def fastest_diagonal(entries: Array) -> Matrix:
+    """Return a diagonal matrix, which is dense if it is tiny."""
+    return np.diag(entries) if entries.size <= TINY else diagonal(entries)
+
+
+def fastest(matrix: Matrix) -> Matrix:
+    """Return a matrix with a tiny number of columns in dense form, and any other as it is."""
+    return dense(matrix) if matrix.shape[1] <= TINY and is_small(matrix) else matrix
+
+
+def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """Return the rows, the columns and the values of the entries that are not 0."""
+    if not sp.issparse(matrix):
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns]
+    matrix = matrix.tocsr()
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    kept = slice(None) if matrix.data.all() else matrix.data != 0
+    return rows[kept], matrix.indices[kept], matrix.data[kept]
 
 
 def adjoint(matrix: Matrix) -> Matrix:
@@ -137,7 +166,8 @@ def products(matrix: Matrix) -> tuple[Map, Map]:
 
     workers = threads.available() if matrix.nnz >= THREADED_NONZEROS else 1
     if workers == 1:
-        return matrix.__matmul__, matrix.T.conj(copy=False).__matmul__
+        transposed = cache(lambda: matrix.T.conj(copy=False))
+        return matrix.__matmul__, lambda y: transposed() @ y
     return _threaded(matrix, workers), _threaded(adjoint(matrix), workers)
 
 

@@ -57,6 +57,9 @@ def _stored_scales(problem: Problem) -> Array:
 def admitted(squares: Array, terms: Sequence[Prepared], layout: Layout) -> Array:
     """Return the nearest squared sizes that these terms allow; a size of 0 is unknown."""
     squares = squares.ravel()
+    is_free = all(A.is_entrywise and A.takes_array_step and not A.uses_step_levels for A in terms)
+    if is_free and not layout.total(not squares.all()):
+        return squares
     if _spread(squares, layout) == 1:
         return np.full(squares.size, layout.largest(squares) or 1.0)
     takes_array = all(term.takes_array_step for term in terms)

@@ -112,7 +112,9 @@ class PreparedDistance(Prepared):
             return (self.weight * x.reshape(layout.shape)).ravel()
 
         matrix = cache(
-            lambda: matrices.diagonal(_flat(self.weight, layout)) if layout.is_serial else None
+            lambda: (
+                matrices.fastest_diagonal(_flat(self.weight, layout)) if layout.is_serial else None
+            )
         )
         S = replace(maps.metric(layout), forward=times, backward=times, matrix=matrix)
         if layout.is_serial:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 
@@ -42,14 +43,19 @@ class ADMM(Iteration):
     is_scheme = False
     has_weights = True
 
-    def __init__(self, form: StandardForm, weights: Array | None = None) -> None:
+    def __init__(self, form: StandardForm) -> None:
         self.form = form
         self.terms = form.problem.terms
         self.layout = form.layout
         self.called = [term for term in form.terms if term.B.bounds is None]
         self.governing = Layout(EUCLIDEAN, (form.columns + form.rows,), form.dtype)
         self.change_cost = form.system.cost.in_iterations
-        self._weights = self._first_weights if weights is None else weights
+        self.set_weights(self._first_weights)
+
+    def set_weights(self, weights: Array) -> None:
+        """Give a new iteration, or a new copy, its weights."""
+        form = self.form
+        self._weights = weights
         self._roots = np.sqrt(np.concatenate([np.full(form.columns, 2 * _PROXIMAL), self._weights]))
         self._solver = LinearSolver(form.system)
         self._step = math.nan
@@ -148,7 +154,9 @@ class ADMM(Iteration):
         change = weights / self._weights
         if max(change.max(), 1 / change.min()) <= _WORTH_A_FACTOR:
             return self
-        return ADMM(form, weights)
+        T = copy.copy(self)
+        T.set_weights(weights)
+        return T
 
     def _pooled(self, squares: Array) -> Array:
         """Return squared sizes, one for each row, made equal where rows must share a step."""

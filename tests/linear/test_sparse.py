@@ -11,7 +11,7 @@ from examples.divergence_free_flow import constraints, true_flow
 from hilbert.linsolve import factor
 from hilbert.numerics import threads
 
-from ..helpers import Counted, assert_close, matrix_free, normal
+from ..helpers import Counted, assert_close, matrix_free, nearest, normal
 
 N = 3000
 
@@ -181,3 +181,13 @@ def test_rows_of_rounding_errors_are_not_constraints(seed):
 
     A, x0 = sp.linalg.LinearOperator((6, 6), apply, apply, dtype=float), normal(rng, 6)
     assert_close(hb.Kernel(A).project(x0), x0 * (1 - mask))
+
+
+@pytest.mark.parametrize("spread", [1, 1e-5], ids=["iterating wins", "the factor wins"])
+def test_a_well_connected_matrix_of_medium_size(spread, rng):
+    A = sp.csr_array(normal(rng, (500, 1000)) * (rng.random((500, 1000)) < 0.006))
+    A = sp.vstack([A[:250], A[:250] + spread * A[250:]], format="csr")
+    x0, C = normal(rng, 1000), hb.Kernel(A)
+    exact = nearest(x0, A)
+    for _ in range(2):
+        assert_close(hb.project(x0, [C]).x, exact, 1e-6, x0)

@@ -8,11 +8,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...arguments import Array, Map
 from ...linear.probes import in_field
 from ...linsolve.system import LinearSystem
 from ...numerics import matrices
+from ...numerics.matrices import Matrix
 from ...resolvents.mapped import SetValued
 from ...resolvents.prepared import NO_PAIR, Pair, Steepness, Step
 from ...spaces.base import EUCLIDEAN
@@ -20,6 +22,9 @@ from ...spaces.layout import Layout
 from ..problem import Problem, Solution
 from .rows import Rows, rows_of
 from .single_valued import SingleValued
+
+# A product with this many entries takes about as long as ten calls.
+_FEW_ENTRIES = 50_000
 
 
 class Candidate(NamedTuple):
@@ -98,6 +103,25 @@ class StandardForm:
         """The scale of each row."""
         return self.joined([block.row_scale for block in self.blocks])
 
+    @cached_property
+    def _whole(self) -> tuple[Map, Map] | None:
+        """The products with L as one matrix, where that saves the cost of a call for each block."""
+        if len(self.blocks) < 2 or not self.is_stored or self.dtype.kind == "c":
+            return None
+        parts: list[Matrix] = [block.matrix for block in self.blocks]
+        if sum(L.size for L in parts) > _FEW_ENTRIES or len(set(map(sp.issparse, parts))) > 1:
+            return None
+        return matrices.products(matrices.stack_rows(parts))
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array] | None:
+        """The bounds of all rows, if there are several blocks and each is a box."""
+        known = [block.bounds for block in self.blocks if block.bounds]
+        if not 1 < len(known) == len(self.blocks):
+            return None
+        lower, upper = map(np.concatenate, zip(*known, strict=True))
+        return lower, upper
+
     def joined(self, parts: Sequence[Array]) -> Array:
         """Return the vector of all rows that has one part for each block."""
         return np.concatenate(parts, axis=-1) if parts else np.empty(0)
@@ -108,10 +132,14 @@ class StandardForm:
 
     def apply(self, x: Array) -> Array:
         """Return Lx."""
+        if self._whole is not None and x.ndim == 1:
+            return self._whole[0](x)
         return self.joined([block.apply(x) for block in self.blocks])
 
     def adjoint(self, u: Array) -> Array:
         """Return Lᴴu, with the metrics that the scaling has left."""
+        if self._whole is not None and u.ndim == 1:
+            return self._whole[1](u)
         total = np.zeros((*u.shape[:-1], self.columns), self.dtype)
         for block in self.blocks:
             total += in_field(block.adjoint(block.times_metric(u[..., block.span])), self.dtype)
@@ -130,11 +158,15 @@ class StandardForm:
 
     def own_steps(self, steps: Array | float) -> list[Step]:
         """Return the step of each block's resolvent, for a step or one for each row."""
+        if self._bounds is not None:
+            return [1.0] * len(self.blocks)
         each = np.broadcast_to(steps, self.rows)
         return [1.0 if b.bounds else b.own_step(each[b.span]) for b in self.blocks]
 
     def resolve(self, w: Array, own_steps: Sequence[Step]) -> Array:
         """Return J(w)."""
+        if (bounds := self._bounds) is not None:
+            return np.minimum(np.maximum(w, bounds[0]), bounds[1])
         pairs = zip(self.blocks, own_steps, strict=True)
         return self.joined([block.resolve(w[block.span], step) for block, step in pairs])
 

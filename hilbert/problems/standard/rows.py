@@ -163,6 +163,8 @@ class Selection(Rows):
         """row_scale·L·d. It is formed only for a factor."""
         if not self.layout.is_serial or self.place.is_real_part:
             return None
+        if self._columns <= matrices.TINY:
+            return self._factors[:, np.newaxis] * np.eye(self._columns)[self._where]
         own = matrices.diagonal(self._factors)
         return own if self._factors.size == self._columns else with_columns_at(own, self.place)
 
@@ -193,7 +195,7 @@ class StoredRows(Rows):
     matrix: Matrix
 
     def __init__(self, term: ComposedTerm, d: Array, first: int) -> None:
-        L = double(term.L.matrix())
+        L = double(matrices.fastest(term.L.matrix()))
         self.selects = term.selects
         super().__init__(term, term.B, matrices.squares(L) @ d**2, first)
         self.matrix = matrices.scaled(L, self.row_scale, d)
@@ -202,6 +204,10 @@ class StoredRows(Rows):
     @cached_property
     def _moduli(self) -> Matrix:
         return abs(self.matrix)
+
+    @cached_property
+    def _transposed_moduli(self) -> Matrix:
+        return self._moduli.T
 
     def apply(self, x: Array) -> Array:
         return self._forward(x.T).T
@@ -213,7 +219,7 @@ class StoredRows(Rows):
         return (self._moduli @ sizes.T).T
 
     def gathered(self, sizes: Array) -> Array:
-        return (self._moduli.T @ sizes.T).T
+        return (self._transposed_moduli @ sizes.T).T
 
     def diagonal(self, weights: Array) -> Array:
         return self._local_squares @ weights

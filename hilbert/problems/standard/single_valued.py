@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...arguments import Array, Map
+from ...linear.maps import LinearMap
 from ...linear.probes import Magnitudes
 from ...numerics import matrices
 from ...numerics.matrices import Matrix
@@ -18,6 +19,10 @@ from ...spaces.layout import Layout
 
 # One random direction may miss the curvature in an entry; this many seldom do.
 PROBES = 2
+
+
+def _stored(A: LinearMap) -> Matrix:
+    return double(matrices.fastest(A.matrix()))
 
 
 class SingleValued:
@@ -43,9 +48,11 @@ class SingleValued:
         self._applied = [term for term in affine if term not in stored]
         self.is_stored = not (self._applied or forward)
 
-        squares = [matrices.scaled(double(t.S.matrix()), d, d) for t in stored if t.S]
-        self.S: Matrix = sum(squares[1:], squares[0]) if squares else matrices.diagonal(0 * d)
-        self.fits = [matrices.scaled(double(t.A.matrix()), columns=d) for t in stored if t.A]
+        squares = [matrices.scaled(_stored(t.S), d, d) for t in stored if t.S]
+        self.S: Matrix = (
+            sum(squares[1:], squares[0]) if squares else matrices.fastest_diagonal(0 * d)
+        )
+        self.fits = [matrices.scaled(_stored(t.A), columns=d) for t in stored if t.A]
         self._data = [0.0 if t.b is None else t.b for t in stored if t.A]
         others = [t.c for t in affine if t.b is None or t not in stored]
         self._offset = d * sum(others, np.zeros_like(self.c))

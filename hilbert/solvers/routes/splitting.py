@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ...arguments import Array
+from ...kernels import workspace
 from ...krylov.gmres import holds_whole_basis
 from ...problems.problem import Problem, Solution
 from ...problems.standard.lowering import Lowering
@@ -83,6 +84,8 @@ class Splitting:
             raise ValueError(
                 f"relaxation must be below 1 − step·L/2 = {limit:g} with these forward terms"
             )
+        if T.is_scheme:
+            workspace.allow_compiling()
         monitor = self._monitor()
         states = [state for term in T.called for state in term.inner_solves() if options.accelerate]
         # Inner solves that stop early would spoil a Krylov method, so they need a fixed-point loop.
