@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import hilbert as hb
 
 from ..divergence_free_flow import onto_kernel_by_scipy
-from .harness import median_time, row, table
+from .harness import median_time, row, table, with_and_without_fast
 from .workloads import flow_blocks, random_blocks, transform_projectors
 
 FULL_SIZE = {"flow": 1_049_800, "random": 1_000_000, "transform": 512**2}
@@ -185,6 +185,7 @@ def _against_peers(name, unknowns, settings):
     table(f"{name}, {make().x0.size:,} unknowns", *columns)
     solvers = {"hilbert": by_hilbert}
     if name == "flow":
+        solvers = with_and_without_fast(by_hilbert)
         solvers["hilbert with CHOLMOD"] = by_hilbert
     solvers |= PEERS[name]
     if not importlib.util.find_spec("sksparse"):
@@ -192,7 +193,7 @@ def _against_peers(name, unknowns, settings):
     runs = settings.compare(make, solvers)
     for label, run in runs.items():
         x, ratio = getattr(run.value, "x", run.value), run.seconds / runs["hilbert"].seconds
-        row(label, run.seconds, round(run.megabytes), error(x), ratio)
+        row(run.named(label), run.seconds, round(run.megabytes), error(x), ratio)
     if name == "flow":
         first, second = settings.measure(make, next_point).value
         row("hilbert, next point", second, "", "", second / first)

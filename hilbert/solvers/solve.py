@@ -68,11 +68,10 @@ class _Solve:
     def drive(self) -> Status:
         problem = self._problem
         options = self._options
-        run = start(problem, options)
         rank = problem.layout.processes.rank
         with progress_bar(options.progress, rank) as show, workspace.for_one_run():
             watch = partial(self._report, show) if options.progress or options.callback else None
-            return self._driver.drive(run, options.max_iterations, watch)
+            return self._driver.drive(start(problem, options), options.max_iterations, watch)
 
     def _report(self, show: Callable[[Progress], None]) -> bool:
         """Show the last iterate, and tell whether the callback asks to stop."""

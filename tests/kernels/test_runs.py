@@ -71,11 +71,18 @@ def test_a_term_that_has_had_no_effect_is_noticed(weak, rng):
     assert not result.converged or np.linalg.norm(result.x - y) <= 1e-6 * np.linalg.norm(y)
 
 
-def test_a_short_solve_loads_nothing():
-    program = (
-        "import sys, numpy as np, hilbert as hb; hb.project(np.ones(10**6), [hb.Ball()]);"
-        "hb.project(np.ones(99), [hb.Ball(), hb.Box(0)]); assert 'numba' not in sys.modules"
-    )
+def test_only_a_long_run_loads_numba():
+    pytest.importorskip("numba")
+    program = """
+import os, sys, numpy as np, hilbert as hb
+os.environ.pop("HILBERT_FAST", None)
+x0 = np.linspace(-9, 9, 10**5)
+hb.project(x0, [hb.Ball()])
+hb.project(x0[::999], [hb.Ball(), hb.Box(0)])
+assert "numba" not in sys.modules
+hb.project(x0, [hb.Ball(), hb.Box(0)], method="ryu", rtol=0, max_iterations=40, strict=False)
+assert "numba" in sys.modules
+"""
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
 
 
