@@ -24,6 +24,7 @@ nav:
       - What you can pass: inputs.md
       - Several unknowns: unknowns.md
       - Many points: batches.md
+      - Derivatives: derivatives.md
       - Your own resolvent: resolvents.md
       - Function spaces: function-spaces.md
       - MPI: mpi.md

@@ -1,7 +1,7 @@
 """Operator splitting in Hilbert space: project onto an intersection, or find a zero of a sum.
 
-The public names are those below, and those that `analysis`, `calculus`, `mpi`, `plot` and
-`testing` list in ``__all__``. The other modules are the implementation.
+The public names are those below, and those that `analysis`, `calculus`, `mpi`, `plot`,
+`testing` and `torch` list in ``__all__``. The other modules are the implementation.
 """
 
 import importlib
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from . import calculus
 from . import migration as migration
+from .derivatives import vjp as _vjp  # noqa: F401, it supplies `Result.vjp`
 from .errors import Infeasible, NotConverged
 from .linear.operator import LinearOperator, aslinearoperator, vstack
 from .resolvents.adapters import asresolvent
@@ -20,6 +21,7 @@ from .resolvents.equations import AffineSet, Kernel, Range
 from .resolvents.linear import LeastSquares, MonotoneLinear, Quadratic
 from .resolvents.norms import L1, L21
 from .resolvents.on import on
+from .resolvents.per_point import per_point
 from .resolvents.sets import Ball, Box, HalfSpace, L1Ball, PSDCone, Simplex
 from .resolvents.subspace import Subspace
 from .resolvents.terms import Composed, Forward
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
     from . import mpi as mpi
     from . import plot as plot
     from . import testing as testing
+    from . import torch as torch
 
 __version__ = "0.2.0"
 
@@ -89,12 +92,13 @@ __all__ = [
     "find_zero",
     "iterate",
     "on",
+    "per_point",
     "project",
     "vstack",
 ]
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("analysis", "mpi", "plot", "testing"):
+    if name in ("analysis", "mpi", "plot", "testing", "torch"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -16,6 +16,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from .data import PerPoint
+
 Array: TypeAlias = NDArray[Any]
 Map: TypeAlias = Callable[[Array], Array]
 
@@ -42,6 +44,11 @@ def as_array(value: Any, name: str, *, finite: bool | None = True, gap: Any = No
     """
     if has_names(value):
         raise TypeError(f"{name} must be an array, not a dict; for one unknown use on(name, …)")
+    if isinstance(value, PerPoint):
+        raise TypeError(
+            f"{name} cannot be per_point; that is for the right-hand sides, bounds, centres, "
+            "radii, offsets and totals of sets"
+        )
     plain = _plain(value, name)
     try:
         array = np.asarray(plain)
@@ -125,6 +132,14 @@ def fitted(parameter: Array, shape: tuple[int, ...], name: str) -> Array:
         raise ValueError(
             f"{name} has shape {parameter.shape}, which does not fit a point of shape {shape}"
         ) from None
+
+
+def fitted_stack(values: Array, shape: tuple[int, ...]) -> Array:
+    """Do `fitted` for each of some values that fit, and keep the axis that runs over them."""
+    own = values.shape[1:]
+    if math.prod(own) == math.prod(shape):
+        return values.reshape(len(values), *shape)
+    return values.reshape(len(values), *[1] * (len(shape) - len(own)), *own)
 
 
 def given(**keywords: Any) -> dict[str, Any]:

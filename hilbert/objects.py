@@ -14,10 +14,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .data import PerPoint
 from .numerics.cache import Cache
 
 RECIPE, CACHE, INDEXES = "_hilbert_recipe", "_hilbert_cache", "_hilbert_indexes"
 DEPTH = "_hilbert_depth"  # of the operators that an operator is made of
+# Each rule in a chain takes a few frames of the stack, so a chain this long is collapsed.
+COLLAPSE_FROM = 20
+FORMS = "_hilbert_forms"  # of the arguments, as the user gave them
 
 # Each gives a recipe to an object that was stored in an earlier format.
 UPGRADES: list[Callable[[Any], None]] = []
@@ -65,6 +69,7 @@ def insides_of(item: object) -> Any:
 
 def checksum_of(item: Any, value: int = 0) -> int:
     """Continue a CRC with the numbers and arrays that objects of the catalogue were made from."""
+    item = item.values if isinstance(item, PerPoint) else item
     if isinstance(item, np.ndarray | float | complex):
         return zlib.crc32(np.ascontiguousarray(item).data, value)
     parts = item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,6 +70,44 @@ class State:
     residual: float
 
 
+class BatchStates(NamedTuple):
+    """Where the points of a batch have converged in its iteration. The others have the step 0."""
+
+    method: str
+    vectors: NDArray[Any]
+    steps: NDArray[np.float64]
+
+
+class Solved(NamedTuple):
+    """What a result keeps for its derivative: the operators, x₀ and x in the solver's own form."""
+
+    members: Any
+    layout: Any
+    like: Any  # the user's x₀, with zeros that take no memory in place of its entries
+    x0: NDArray[Any] | None  # a stack of points; None unless it is a projection
+    x: NDArray[Any]
+    is_batch: bool
+    rtol: float
+    pairs: Any = None  # of one point, unless they are left until they are needed
+
+
+class Kept:
+    """Holds a `Solved`, and what has been worked out from it. It does not go into a pickle."""
+
+    # (kept, error, g) ↦ the gradients. `derivatives/` is a higher layer, and sets it on import.
+    vjp: Callable[[Kept, float, Any], Any]
+
+    def __init__(self, solved: Solved) -> None:
+        self.solved = solved
+        self.linearisation: Any = None
+
+    def __deepcopy__(self, memo: Any) -> Kept:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
 @dataclass(frozen=True)
 class Origin:
     """What a restart must have in common with the run that it continues."""
@@ -76,6 +115,7 @@ class Origin:
     iteration: str  # names the iteration that can take the result's z
     checksum: int  # of x₀, which is part of the problem in a projection
     request: tuple[float, int] = (0.0, 0)  # a batch's rtol, and a checksum of the sets
+    states: BatchStates | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,11 +180,52 @@ class Result:
     duals: list[Any] | None = None
     multipliers: list[Any] | None = None
     statuses: NDArray[Any] | None = None
+    _kept: Kept | None = None
 
     @property
     def converged(self) -> bool:
         """Whether the status is ``"converged"``."""
         return self.status is Status.CONVERGED
+
+    def vjp(self, g: Any) -> Any:
+        """Return the gradients of Re Σ conj(g)·x, by one transposed solve at the solution.
+
+        The solve needs ``differentiable=True``. Gradients are in coefficients, whatever the space.
+
+        Parameters
+        ----------
+        g : array_like or dict of array_like
+            In the shape of `x`; usually the gradient of a loss with respect to x.
+
+        Returns
+        -------
+        gradients
+            ``.x0`` has the shape of x₀. ``.operators[i]`` is a dict by the names of the array
+            arguments of item i of the list.
+
+        Raises
+        ------
+        ValueError
+            If the run did not converge, the solution is not unique, or a resolvent has no
+            derivative.
+
+        Examples
+        --------
+        >>> result = hb.project([2, 0.5], [hb.Box(0, 1)], differentiable=True)
+        >>> gradients = result.vjp([3, 4])
+        >>> gradients.x0, gradients.operators[0]["upper"]
+        (array([0., 4.]), array(3.))
+        """
+        if self._kept is None:
+            raise ValueError(
+                "vjp needs a solve with differentiable=True, whose result has not been pickled"
+            )
+        if not self.converged:
+            raise ValueError(
+                f"the run did not converge (its status is {self.status.value!r}), so x is no "
+                "solution and has no derivative"
+            )
+        return Kept.vjp(self._kept, self.error, g)
 
     def __repr__(self) -> str:
         return (

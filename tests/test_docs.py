@@ -37,7 +37,9 @@ MAIN -= {"hilbert.Euclidean", "hilbert.State", "hilbert.Status"}
 def test_the_api_page_lists_every_public_name():
     listed = re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
     mpi = ["hilbert.mpi.Distributed", "hilbert.mpi.from_local_parts"]  # importing it starts MPI
-    assert sorted(listed) == sorted([*PUBLIC, *mpi])
+    assert sorted(listed) == sorted(
+        [*PUBLIC, *mpi, "hilbert.torch.project", "hilbert.torch.find_zero"]
+    )
     assert listed[:2] == ["hilbert.project", "hilbert.find_zero"]
 
 

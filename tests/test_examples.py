@@ -157,3 +157,7 @@ def test_a_number_that_would_be_cut_short_is_refused(number, tmp_path):
     (tmp_path / "a.mtx").write_text(MATRIX.replace("1.5", number), encoding="utf-8")
     with pytest.raises(ValueError, match="line 4"):
         matrix_market.read(tmp_path / "a.mtx")
+
+
+def test_the_learned_weight(example):
+    assert "when learned" in example("learned_weight.py -n 20")

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from . import (
     blocks,
+    derivatives,
     images,
     large,
     many_points,
@@ -32,6 +33,7 @@ PARTS = {
     "large": large.large_programs,
     "refinement": refinement.under_refinement,
     "batch": many_points.batches,
+    "derivatives": derivatives.derivatives,
     "blocks": blocks.against_packed,
     "schemes": schemes.on_projections,
     "operators": schemes.many_operators,

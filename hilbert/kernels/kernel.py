@@ -56,7 +56,7 @@ class Loop:
     def __init__(self, function: Callable[..., None]) -> None:
         self.function = function
 
-    def is_due(self, entries: int) -> bool:
+    def count_and_decide(self, entries: int) -> bool:
         """Count a pass over so many entries, and tell whether the compiled loop should make it."""
         if (run := workspace.current()) is None or not run.may_compile:
             return False
@@ -104,7 +104,7 @@ class EntrywisePass:
         flat = _flattened(x, parameters) if is_long_and_real(x) else None
         if flat is None:
             self.by_numpy(x, *parameters)
-        elif self.loop.is_due(x.size):
+        elif self.loop.count_and_decide(x.size):
             self.loop.run(x.size, x.size, partial(_part, flat))
         else:
             for start in range(0, x.size, PIECE):

@@ -59,7 +59,7 @@ def shorten(x: Array, axis: int, level: Array, clips: bool = False) -> Array:
 
     The level is one number, or an array that has the shape of x with 1 on that axis.
     """
-    if not (is_long_and_real(x) and _SHORTEN.is_due(x.size)):
+    if not (is_long_and_real(x) and _SHORTEN.count_and_decide(x.size)):
         return _shorten(x, axis, level, clips)
     axis %= x.ndim
     before = math.prod(x.shape[:axis])

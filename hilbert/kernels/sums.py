@@ -1,4 +1,4 @@
-"""Sums of multiples of vectors, in one pass and without temporaries."""
+"""Sums of multiples of vectors, in one pass and with no long temporaries."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def combination(
 
 
 def signed_sum(plus: Iterable[Array], minus: Iterable[Array] = ()) -> Array:
-    """Return the sum of some vectors, less some others. There must be two in all."""
+    """Return the sum of some vectors, less some others: at least two, with one dtype."""
     first, *others = plus
     total = None
     for sign, terms in (1, others), (-1, minus):

@@ -70,7 +70,7 @@ def for_one_run() -> Iterator[None]:
 
 
 def allow_compiling() -> None:
-    """Say that passes over vectors are the main work of this run, and not solves with a factor."""
+    """Let this run, whose main work is passes over vectors, turn to Numba once it is long."""
     if (workspace := current()) is not None:
         workspace.may_compile = True
 

@@ -66,15 +66,23 @@ class RowBasis:
 
     def reduce(self, b: Array) -> tuple[Array, float]:
         """Return c, and the least residual of Ax = b with unit rows."""
-        target = (b * self.scales)[self._filled]
-        impossible = math.inf if b[~self._filled].any() else 0.0
-        if target.size == 0:
-            return target, impossible
+        C, residuals = self.reduce_each(b[np.newaxis])
+        return C[0], float(residuals[0])
+
+    def reduce_each(self, B: Array) -> tuple[Array, Array]:
+        """Do `reduce` for each row of B."""
+        targets = (B * self.scales)[:, self._filled].T
+        impossible = np.where(B[:, ~self._filled].any(axis=1), math.inf, 0.0)
+        if targets.size == 0:
+            return targets.T, impossible
         if self._left is None:
-            return scipy.linalg.solve_triangular(self._lower, target, lower=True), impossible
-        inside = self._left.conj().T @ target
-        outside = float(scipy.linalg.norm(target - self._left @ inside))
-        return inside / self._values, impossible + outside
+            return scipy.linalg.solve_triangular(self._lower, targets, lower=True).T, impossible
+        inside = self._left.conj().T @ targets
+        return inside.T / self._values, impossible + _lengths((targets - self._left @ inside).T)
+
+
+def _lengths(rows: Array) -> Array:
+    return np.hypot.reduce(np.abs(rows), axis=1, initial=0.0)
 
 
 class DenseRows:
@@ -150,3 +158,9 @@ class DenseRows:
             return X, np.full(len(X), error)
 
         return project
+
+    def nearest_to_zero(self, B: Array) -> tuple[Array, Array]:
+        """Return the projection of 0 for each row of B as b, with an error that may be infinite."""
+        C, outside = self._basis.reduce_each(B)
+        is_consistent = outside <= _CONSISTENT * _lengths(C)
+        return C @ self._matrices[1].T, np.where(is_consistent, EPS / 2 / self._basis.sigma, np.inf)

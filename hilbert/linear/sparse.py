@@ -175,6 +175,12 @@ class SparseRows:
 
         return project
 
+    def nearest_to_zero(self, B: Array) -> tuple[Array, Array]:
+        """Return the projection of 0 for each row of B as b, with an error that may be infinite."""
+        zero = np.zeros(self._rows.shape[1], np.result_type(B, self._rows.dtype))
+        points, errors, gaps = zip(*(self.projector(b)(zero) for b in B), strict=True)
+        return np.array(points), np.where(gaps, np.inf, errors)
+
     @cached_property
     def _sigma(self) -> float:
         """What a residual is divided by to give the error, as a random vector shows it."""

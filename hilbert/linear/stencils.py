@@ -48,18 +48,20 @@ class Stencil:
         self._axis = axis
         self._folded = _around(dims, axis)
         self.shape = (math.prod(dims),) * 2
-        order = len(model)
-        middle = order // 2
+        size = len(model)
+        middle = size // 2
         offsets = np.flatnonzero(model[middle]) - middle
         self._taps = [(int(k), float(model[middle, middle + k])) for k in offsets]
-        usual = sum((c * np.eye(order, k=k) for k, c in self._taps), np.zeros_like(model))
-        is_end = (model != usual).any(axis=1) | (order == dims[axis])
+        usual = sum((c * np.eye(size, k=k) for k, c in self._taps), np.zeros_like(model))
+        # An end row differs from the middle one, or has taps outside the axis.
+        is_end = (model != usual).any(axis=1) | (size == dims[axis])
         is_end[: -offsets.min(initial=0)] = True
-        is_end[order - offsets.max(initial=0) :] = True
+        is_end[size - offsets.max(initial=0) :] = True
         rows = np.flatnonzero(is_end)
         columns = np.flatnonzero(model[rows].any(axis=0))
         self._ends = model[np.ix_(rows, columns)]
-        stretch = dims[axis] - order
+        # Indices past the middle move to the far end of the real axis.
+        stretch = dims[axis] - size
         self._rows, self._columns = (k + stretch * (k > middle) for k in (rows, columns))
 
     def apply(self, x: Array, out: Array, factor: Any, adds: bool) -> None:
@@ -81,6 +83,8 @@ class Stencil:
         if not adds:
             out[:start] = out[stop:] = 0
         out = out[start:stop]
+        if len(terms) == 1 and not adds:
+            out[:] = 0
         for k in range(0, len(terms) - 1, 2):
             (a, u), (b, v) = terms[k : k + 2]
             if adds or k:
@@ -202,6 +206,8 @@ class Structure(NamedTuple):
         x = np.ascontiguousarray(x, out.dtype)
         for part, own, row, column in self.blocks:
             rows, columns = part.shape
+            if not rows:
+                continue
             adds = row not in unwritten
             part.apply(x[column : column + columns], out[row : row + rows], factor * own, adds)
             unwritten.discard(row)

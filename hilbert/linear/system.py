@@ -35,6 +35,9 @@ from .sparse import SparseRows
 _FEW_ROWS = 32
 # A rough solve that needs more steps than this is left to the full one, which can tell why.
 _FEW_STEPS = 200
+# A factor would show nearly dependent rows. To show them too, a trial goes on to this share of the
+# tolerance.
+_STRICTER = 1e-3
 # Beyond this many rows, a matrix whose factor is full is never taken for cheap.
 _LARGEST_FULL = 20_000
 
@@ -130,20 +133,20 @@ class System:
         yield Progress("stacked-factor", self._residual(y, b), at(y), status, error)
 
     def run_once(self, x: Array, b: Array | None, tolerance: Tolerance, limit: int) -> Run:
-        """Do `run` where no other point may follow, so a factor must pay for this one alone."""
-        steps = min(self._trial_length(), limit // 2)
-        if steps:
+        """Project a single point: try LSQR for about the cost of a factor, and then do `run`."""
+        trial_steps = min(self._trial_length(), limit // 2)
+        if trial_steps:
             constraints = Constraints(self.layout, self.rows(double(x).dtype, b))
-            trial = lsqr(
-                constraints, double(x).copy(), tolerance, "stacked-lsqr", keeps_basis=False
-            )
-            for state in islice(trial, steps):
-                if state.status not in (None, Status.CONVERGED):
+            strict = replace(tolerance, aim=tolerance.aim * _STRICTER)
+            trial = lsqr(constraints, double(x).copy(), strict, "stacked-lsqr", keeps_basis=False)
+            for state in islice(trial, trial_steps):
+                is_accurate = state.status is Status.CONVERGED and state.error <= tolerance.aim
+                if state.status is not None and not is_accurate:
                     break
                 yield state
                 if state.status is not None:
                     return
-        yield from self.run(x, b, tolerance, limit - steps)
+        yield from self.run(x, b, tolerance, limit - trial_steps)
 
     def _trial_length(self) -> int:
         """Return how long to iterate before a factor is made. Only the first point does that."""

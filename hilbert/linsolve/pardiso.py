@@ -33,9 +33,11 @@ class Kind(IntEnum):
 
 _ANALYSE, _FACTOR, _SOLVE, _RELEASE = 11, 22, 33, -1
 _NO_MEMORY, _OVERFLOW = (-2, -9), -8
-# Its settings, by their index from 0: use these and not the defaults; order by minimum degree or
-# nested dissection; replace only pivots below 1e-100; count from 0.
-_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _FROM_ZERO = 0, 1, 9, 34
+# The indices of its settings.
+_OWN_SETTINGS = 0  # 1 to use these and not the defaults
+_ORDERING = 1
+_PIVOT_EXPONENT = 9  # it replaces pivots below 10 to minus this power
+_FROM_ZERO = 34  # 1 to count indices from 0
 _MINIMUM_DEGREE, _NESTED_DISSECTION = 0, 2
 # A factor that does not fill in gains from threads only from this order on.
 _THREADED = 200_000
@@ -74,13 +76,13 @@ class Analysis:
         self._settings = np.zeros(64, np.int32)
         self._settings[[_OWN_SETTINGS, _FROM_ZERO]] = 1
         self._settings[_ORDERING] = _NESTED_DISSECTION if fills_in else _MINIMUM_DEGREE
-        self._settings[_LEAST_PIVOT] = 100
+        self._settings[_PIVOT_EXPONENT] = 100
         release = partial(_call, _RELEASE, self._handle, kind, self._settings, *self._structure)
         weakref.finalize(self, release).atexit = False
         self._run(_ANALYSE)
 
-    def take(self, matrix: Matrix) -> bool:
-        """Factor a matrix, unless it has entries outside the pattern; tell which."""
+    def try_factor(self, matrix: Matrix) -> bool:
+        """Factor a matrix. Return False, without that, if an entry lies outside the pattern."""
         values = matrix.data
         if matrix is not self.pattern:
             self._keys = _keys(self.pattern) if self._keys is None else self._keys
@@ -154,10 +156,10 @@ class Factor:
             analysis = unused.pop()
         except IndexError:
             analysis = Analysis(matrix, kind, fills_in)
-        if not analysis.take(matrix):
+        if not analysis.try_factor(matrix):
             both = abs(analysis.pattern) + abs(matrix)
             analysis = Analysis(_in_its_form(both, kind), kind, fills_in)
-            analysis.take(matrix)
+            analysis.try_factor(matrix)
         self._analysis = analysis
         self._lock = threading.Lock()  # a solve writes to the handle
         weakref.finalize(self, unused.append, analysis).atexit = False

@@ -34,7 +34,7 @@ def onto_simplex(x: Array, total: float, weights: Array | None) -> Array:
     return y if weights is None else y / weights
 
 
-def onto_simplices(x: Array, total: float, weights: Array | None, axis: Any) -> Array:
+def onto_simplices(x: Array, total: Array | float, weights: Array | None, axis: Any) -> Array:
     """Do `onto_simplex` to each vector along an axis, or along several."""
     shares = np.ones(x.shape) if weights is None else 1 / weights
     keys = double(x) / shares

@@ -9,16 +9,25 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 from ..arguments import Array
+from ..data import PerPoint
 from ..errors import NeedsRealPoints, blaming
 from ..indexes import attached, check, indexes
 from ..numerics.cache import Cache
 from ..numerics.vectors import epsilon
 from ..objects import checksum_of
 from ..progress import EPS, SLACK, Tolerance, default_rtol
-from ..resolvents.adapters import as_resolvents, common_space, holds_own_code, labels_of
+from ..resolvents.adapters import (
+    as_resolvents,
+    common_space,
+    holds_own_code,
+    ingredients,
+    labels_of,
+)
 from ..resolvents.base import Entry, field_of, is_set, prepare_term
 from ..resolvents.mapped import AffineTerm, ComposedTerm, ForwardTerm, SetValued
+from ..resolvents.per_point import ONLY_IN_BATCHES
 from ..resolvents.prepared import Pair, Prepared, Term
+from ..resolvents.recipes import for_point
 from ..spaces.layout import Layout
 from ..spaces.names import Named, check_known
 from ..spaces.points import as_start
@@ -152,6 +161,7 @@ class Sum:
     """The operators of a sum, in one space."""
 
     def __init__(self, items: Any, name: str) -> None:
+        self._name = name
         self.operators = as_resolvents(items, name, keep=(Entry,))
         self.labels = labels_of(self.operators, name)
         self.space = common_space(self.operators, self.labels)
@@ -169,6 +179,21 @@ class Sum:
         """A number that changes with the operators, except inside users' code and operators."""
         return checksum_of(self.operators, zlib.crc32(repr(self.labels).encode()))
 
+    @cached_property
+    def stacks(self) -> list[tuple[str, PerPoint]]:
+        """Each argument that has a value for each point, with the label of its operator."""
+        labelled = zip(self.labels, map(ingredients, self.operators), strict=True)
+        return [(label, a) for label, parts in labelled for a in parts if isinstance(a, PerPoint)]
+
+    def of_point(self, k: int) -> Sum:
+        """Return the sum for one point of a batch. It shares the cache, and so the factors."""
+        if not self.stacks:
+            return self
+        own = Sum(for_point(self.operators, k), self._name)
+        own.labels = self.labels
+        own.cache = self.cache
+        return own
+
     def terms(self, layout: Layout) -> list[Term]:
         """Prepare every operator, so that sizes are checked before any work."""
         return [
@@ -180,6 +205,8 @@ class Sum:
         """Return the problem at a user's x₀, or at a vector of `layout`."""
         if layout is None:
             check(indexes(x0=x0) + self.indexes)
+            for label, _ in self.stacks:
+                raise TypeError(f"{label}: {ONLY_IN_BATCHES}")
         x, layout = (x0, layout) if layout else as_start(x0, self.space, self.is_complex)
         try:
             terms = self.terms(layout)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import Array, describe
+from ..data import PerPoint
 from ..errors import blaming
 from ..linear.operator import LinearOperator, as_map
 from ..numerics.foreign import is_operator
@@ -210,7 +211,7 @@ def is_stored_data(operators: list[Any]) -> bool:
                 for X in spaces
             )
             return is_known and not runs_own_code(item)
-        return item is None or isinstance(item, list | np.ndarray | numbers.Number | str)
+        return item is None or isinstance(item, list | np.ndarray | numbers.Number | str | PerPoint)
 
     return all(map(is_stored, ingredients(operators)))
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..arguments import Array, fitted
+from ..arguments import Array, fitted, fitted_stack
 from ..spaces.layout import Layout
 
 
@@ -37,6 +37,15 @@ def for_each_group(values: Array, name: str, layout: Layout, axis: int) -> Array
             f"{name} has shape {values.shape}, but a point of shape {layout.shape} has "
             f"{math.prod(groups)} vectors along axis {axis}; give one value, or one for each"
         ) from None
+
+
+def for_each_group_of_stack(values: Array, layout: Layout, axis: int) -> Array:
+    """Do `for_each_group` for each of some values that fit, which stay on the first axis."""
+    groups = checked_axis(layout, axis)
+    lacks_axis = 1 < values.ndim == len(groups)
+    return fitted_stack(
+        np.expand_dims(values, axis % len(groups) + 1) if lacks_axis else values, groups
+    )
 
 
 def group_labels(layout: Layout, axis: int) -> Array:

@@ -11,10 +11,10 @@ from ..kernels import pointwise
 from ..kernels.kernel import is_long_and_real
 from ..numerics.vectors import double
 from ..spaces.layout import Layout, as_parameter, count_in
-from .axes import for_each_group, group_labels
+from .axes import for_each_group, for_each_group_of_stack, group_labels
 from .coefficients import group_weights
 from .derivative import Derivative, of_groups
-from .prepared import Prepared, Step
+from .prepared import PointsMap, Prepared, Step, chooser
 
 
 def checked_radii(radius: Any) -> Array:
@@ -62,6 +62,18 @@ class PreparedBalls(Prepared):
 
     def project_stack(self, X: Array) -> Array:
         return self.resolve(X, 1.0)
+
+    def for_points(self, **stacks: Array) -> PointsMap:
+        center = chooser(stacks.get("center"), self.center, self.layout.shape)
+        radii = stacks.get("radius")
+        if radii is not None:
+            radii = for_each_group_of_stack(radii, self.layout, self.axis)
+
+        def project(X: Array, points: Array) -> Array:
+            own = self.radii if radii is None else radii[points]
+            return pointwise.shorten(X - center(points), self.axis, own, True) + center(points)
+
+        return project
 
     def groups(self) -> Array:
         return group_labels(self.layout, self.axis)

@@ -194,7 +194,7 @@ class Builtin(Entry, Resolvent):
 
         It is None for distributed points, and if `resolve` or `project` alone is overridden.
         """
-        if runs_own_code(self) and not _has_own_derivative(self):
+        if runs_own_code(self) and not has_own_derivative(self):
             return None
         step, (prepared, point, layout) = positive(step, "step"), _at_point(self, x)
         found = prepared.derivative(point, step) if layout.is_serial else None
@@ -211,7 +211,7 @@ def _at_point(operator: Builtin, x: Any) -> tuple[Prepared, Array, Layout]:
     return prepared, point, layout
 
 
-def _has_own_derivative(operator: Any) -> bool:
+def has_own_derivative(operator: Any) -> bool:
     """Tell whether a user has written `linearize`, and not replaced `resolve` since."""
     written = owner(operator, "linearize") not in (None, Resolvent, Builtin)
     return written and still_holds(operator, "linearize", *_METHODS)
@@ -320,7 +320,7 @@ def _with_hooks(operator: Any, layout: Layout) -> Term:
     projects = isinstance(operator, Projector)
     if projects and not (term.is_flat or term.is_intersection) and promises(operator, "is_affine"):
         term = DeclaredAffine(term)
-    if own and _has_own_derivative(operator) and not isinstance(layout, NamedLayout):
+    if own and has_own_derivative(operator) and not isinstance(layout, NamedLayout):
         term = WithDerivative(term, operator.linearize)
     elif term.operator is not None:  # it is the record of another operator, which keeps it
         term = Wrapper(term)

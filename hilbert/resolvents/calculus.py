@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arguments import Array, count, positive
 from ..indexes import Index, attached, indexes
-from ..objects import DEPTH, recipe_of
+from ..objects import COLLAPSE_FROM, DEPTH, recipe_of
 from ..spaces.base import Space
 from ..spaces.blocks import Place
 from ..spaces.layout import Layout, as_parameter
@@ -32,10 +32,9 @@ from .base import (
 )
 from .blocks import product_of
 from .prepared import Block, Called, Prepared, Term, Wrapper
+from .recipes import holds_data, takes_data
 from .transforms import Inverse, PlusConstant, PlusIdentity, Translated, scaled
 
-# Each rule in a chain takes a few frames of the stack, so a chain this long is collapsed.
-_COLLAPSE_FROM = 20
 # With real arguments, these rules commute with the restriction to real points.
 _KEEP_RESTRICTIONS = scaled, Translated, PlusIdentity, PlusConstant
 
@@ -96,9 +95,11 @@ def _collapsed(operator: Resolvent) -> Resolvent:
     shapes: set[tuple[int, ...]] = set()
     rules = scale, translate, add_identity, add_constant
     while isinstance(A, _Derived | _DerivedSet) and recipe_of(A).func in rules:
+        if runs_own_code(A) or holds_data(A):
+            break
         inner, *arguments = recipe_of(A).args
         shapes |= set(map(np.shape, arguments)) - {()}
-        if runs_own_code(A) or len(shapes) > 1:  # only a point can reconcile different shapes
+        if len(shapes) > 1:  # only a point can reconcile different shapes
             break
         rule = recipe_of(A).func
         if rule is scale:
@@ -113,7 +114,7 @@ def _collapsed(operator: Resolvent) -> Resolvent:
             c = c - s * factor * (v + center)
         A = inner
         length += 1
-    if length < _COLLAPSE_FROM:
+    if length < COLLAPSE_FROM:
         return operator
     A = translate(scale(A, s), v)
     if isinstance(operator, Projector):  # its chain holds only shifts
@@ -121,6 +122,7 @@ def _collapsed(operator: Resolvent) -> Resolvent:
     return add_constant(add_identity(A, w) if w else A, c)
 
 
+@takes_data("factor")
 def scale(operator: Any, factor: float) -> Resolvent:
     """Return factor·A, for factor > 0. Its resolvent at step s is that of A at step factor·s."""
     operator, factor = asresolvent(operator), positive(factor, "factor")
@@ -133,9 +135,15 @@ def translate(operator: Any, v: Any) -> Resolvent:
     """Return x ↦ A(x − v), with resolvent x ↦ v + J(x − v). A set C becomes v + C."""
     if isinstance(operator, flat.Flat):
         return operator.translate(v)
+    return _translate(operator, v)
+
+
+@takes_data("v", per_point="v")
+def _translate(operator: Any, v: Any) -> Resolvent:
     return _changed(translate, Translated, operator, v=v)
 
 
+@takes_data("weight", "center")
 def add_identity(operator: Any, weight: float, center: Any = 0.0) -> Resolvent:
     """Return x ↦ Ax + w(x − center), for w = `weight` ≥ 0.
 
@@ -145,6 +153,7 @@ def add_identity(operator: Any, weight: float, center: Any = 0.0) -> Resolvent:
     return _changed(add_identity, PlusIdentity, operator, weight, center=center)
 
 
+@takes_data("c")
 def add_constant(operator: Any, c: Any) -> Resolvent:
     """Return x ↦ Ax + c, which adds ⟨c, x⟩ to a function. Its resolvent is x ↦ J_s(x − sc)."""
     return _changed(add_constant, PlusConstant, operator, c=c)
@@ -161,11 +170,7 @@ def inverse(operator: Any) -> Resolvent:
     array([1. , 0.5])
     """
     is_inverse = type(operator) is _Derived and recipe_of(operator).func is inverse
-    if (
-        is_inverse
-        and vars(operator).get(DEPTH, 0) >= _COLLAPSE_FROM
-        and not runs_own_code(operator)
-    ):
+    if is_inverse and vars(operator).get(DEPTH, 0) >= COLLAPSE_FROM and not runs_own_code(operator):
         return recipe_of(operator).args[0]
     return _changed(inverse, Inverse, operator)
 

@@ -33,6 +33,7 @@ class Derivative:
     low_rank: Sequence[tuple[Array, Array]] = ()
     free: Map | None = None
     is_symmetric: bool = True  # in the metric of the resolvent, as for every subdifferential
+    free_transposed: Map | None = None  # if that is known, and it is not symmetric
 
     def __call__(self, d: Array) -> Array:
         image = self.diagonal * d
@@ -50,7 +51,9 @@ class Derivative:
     def scaled(self, rows: Any, columns: Any = 1.0) -> Derivative:
         """Return diag(rows)·J′·diag(columns), for numbers or arrays."""
         rows, columns = (np.ravel(a) if np.ndim(a) else a for a in (rows, columns))
-        matrix, free = self.matrix, self.free
+        matrix = self.matrix
+        free = self.free
+        back = self.free_transposed
         if matrix is not None:
             sides = (np.broadcast_to(a, matrix.shape[0]) for a in (rows, columns))
             matrix = matrices.scaled(matrix, *sides)
@@ -60,6 +63,22 @@ class Derivative:
             [(rows * u, columns * v) for u, v in self.low_rank],
             free and (lambda d: rows * free(columns * d)),
             self.is_symmetric,
+            back and (lambda d: columns * back(rows * d)),
+        )
+
+    def transposed(self) -> Derivative | None:
+        """Return the transpose in coefficients, if it is known."""
+        if self.free is not None and self.free_transposed is None:
+            return None
+        matrix = None if self.matrix is None else matrices.adjoint(self.matrix)
+        low_rank = [(v, u) for u, v in self.low_rank]
+        return Derivative(
+            np.conj(self.diagonal),
+            matrix,
+            low_rank,
+            self.free_transposed,
+            self.is_symmetric,
+            self.free,
         )
 
     def plus(self, diagonal: Any) -> Derivative:
@@ -228,5 +247,5 @@ def of_users(value: Any, layout: Layout, is_entrywise: bool) -> Derivative | Non
     twist = abs(layout.inner(images[0], v) - layout.inner(u, images[1]))
     is_symmetric = twist <= np.finfo(layout.dtype).eps ** 0.5 * layout.norm(u)
     if matrix is None or layout.dtype.kind == "c":
-        return Derivative(free=L.forward, is_symmetric=is_symmetric)
+        return Derivative(free=L.forward, is_symmetric=is_symmetric, free_transposed=L.backward)
     return Derivative(matrix=double(matrix).real, is_symmetric=is_symmetric)

@@ -25,6 +25,7 @@ from .linear import Quadratic
 from .mapped import AffineTerm
 from .norms import checked_weight
 from .prepared import Prepared, Steepness, Step, Term
+from .recipes import takes_data
 
 
 class SquaredDistance(Builtin):
@@ -48,6 +49,7 @@ class SquaredDistance(Builtin):
     array([1., 2.])
     """
 
+    @takes_data("center", "weight")
     def __init__(self, center: Any, weight: Any = 1.0, *, space: Space | None = None) -> None:
         found = indexes(center=center, weight=weight)
         center, weight = as_parameter(center, "center"), checked_weight(weight)

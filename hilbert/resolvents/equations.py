@@ -20,6 +20,7 @@ from ..linear.operator import adapt, adapt_blocks, as_map
 from ..linear.system import System
 from ..numerics.cache import Cache
 from ..numerics.vectors import as_real, double, epsilon, precision_of
+from ..objects import cache_of, recipe_of
 from ..progress import SLACK, Tolerance, default_rtol
 from ..spaces.base import Space
 from ..spaces.layout import Layout, as_parameter, count_in, is_serial
@@ -28,7 +29,8 @@ from .derivative import Derivative
 from .flat import Flat
 from .inexact import InnerState
 from .mapped import rows
-from .prepared import EquationForm, Prepared, Step, Term, Wrapper
+from .prepared import EquationForm, PointsMap, Prepared, Step, Term, Wrapper
+from .recipes import takes_data
 from .transforms import OrthogonalComplement
 
 # Tight enough for an outer solve to reach its own tolerance through these.
@@ -135,6 +137,26 @@ class SolutionSet(Prepared):
             Y[k] = self._exact(X[k].copy(), X[k])
         return Y
 
+    def for_points(self, **stacks: Array) -> PointsMap | None:
+        """Each set is the kernel, moved to its point nearest to 0."""
+        system = self.equations.system
+        B = double(stacks["b"]).reshape(len(stacks["b"]), -1)
+        rows = system.map.shape[0]
+        is_split = B.dtype.kind == "c" != self.layout.dtype.kind  # into real and imaginary rows
+        if system.factor is None or is_split or B.shape[1] not in (1, rows):
+            return None
+        shifts, errors = system.factor.nearest_to_zero(np.broadcast_to(B, (len(B), rows)))
+        if not (errors <= self._limit).all():
+            return None
+        kernel = SolutionSet(EquationForm(system, None), self.layout, self.precision, self._options)
+
+        def project(X: Array, points: Array) -> Array:
+            X = kernel.project_stack(X)
+            X += shifts[points].reshape(X.shape)
+            return X
+
+        return project
+
     def noise(self) -> float:
         system = self.equations.system
         if system.factor is not None:
@@ -182,8 +204,14 @@ class InAnyDiagonalMetric(Wrapper):
         return Prepared.groups(self)
 
 
-def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = False) -> Definition:
-    """Define {x : Ax = b}, or the `span` of the rows."""
+def _define(
+    A: LinearMap,
+    b: Array | None,
+    options: InnerSolve,
+    span: bool = False,
+    systems: Cache | None = None,
+) -> Definition:
+    """Define {x : Ax = b}, or the `span` of the rows. `systems` may hold a shared factor."""
     cache = Cache()
     precision = max(epsilon(A.dtype), 0.0 if b is None else precision_of(b))
     is_complex, is_scalar = A.is_complex(b), b is not None and b.ndim == 0
@@ -212,7 +240,7 @@ def _define(A: LinearMap, b: Array | None, options: InnerSolve, span: bool = Fal
         if is_complex and layout.dtype.kind != "c":
             return cache.get("real", partial(on_real_points, layout)).prepare(layout)
         state = InnerState()
-        own = in_metric(layout, cache, state)
+        own = in_metric(layout, systems or cache, state)
         if layout.weights is None or options.preconditioner is not None:
             return own
         return InAnyDiagonalMetric(own, lambda other: in_metric(other, Cache(), state))
@@ -259,6 +287,7 @@ class AffineSet(Flat):
     array([1., 1., 5.])
     """
 
+    @takes_data("A", "b", per_point="b")
     def __init__(
         self,
         A: Any,
@@ -277,7 +306,10 @@ class AffineSet(Flat):
         if b.ndim and count_in(np.ones(b.size), A.domain) != A.shape[0]:
             raise ValueError(f"A has {A.shape[0]} rows, but b has shape {b.shape}")
         recipe = partial(AffineSet, A, b, space=A.domain, **vars(options))
-        super().__init__(recipe, A.domain, _define(as_map(A), b, options), columns)
+        # The sets of the points of a batch have the same A.
+        is_shared = recipe_of(A) is not None and as_map(A).is_stored and preconditioner is None
+        definition = _define(as_map(A), b, options, systems=cache_of(A) if is_shared else None)
+        super().__init__(recipe, A.domain, definition, columns)
 
 
 class Kernel(Flat):
@@ -303,6 +335,7 @@ class Kernel(Flat):
     (array([-2., -1.,  3.]), array([3., 3., 3.]))
     """
 
+    @takes_data("A")
     def __init__(
         self,
         A: Any,
@@ -342,6 +375,7 @@ class Range(Flat):
     array([2., 2.])
     """
 
+    @takes_data("B")
     def __init__(
         self,
         B: Any,

@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any
 
 from ..indexes import attached, indexes
-from ..objects import recipe_of
+from ..objects import COLLAPSE_FROM, DEPTH, recipe_of
 from ..spaces.layout import Layout, as_parameter
 from .base import BuiltinSet, Projector, definition_of, prepare, promises, runs_own_code
 from .guards import CheckedSubspace, projector_noise
 from .prepared import Prepared
+from .recipes import holds_data, takes_data
 from .transforms import OrthogonalComplement, Translated
 
 
@@ -33,8 +34,9 @@ class _Derived(Flat):
     """A set made from another, whose factor it shares."""
 
 
-def complement(U: Projector) -> Flat:
-    """Return U^⊥."""
+def complement(operator: Projector) -> Flat:
+    """Return U^⊥, for the subspace U of an operator."""
+    U = operator
     if definition_of(U).is_translate:
         raise ValueError(
             f"{U!r} is not a linear subspace, so it has no orthogonal complement; "
@@ -54,13 +56,13 @@ def complement(U: Projector) -> Flat:
     return _Derived(partial(complement, U), U.space, definition, attached(U))
 
 
-def translate(C: Projector, v: Any) -> Flat:
-    """Return v + C."""
-    found, v, definition = attached(C) + indexes(v=v), as_parameter(v, "v"), definition_of(C)
-    if type(C) is _Derived and recipe_of(C).func is translate and not runs_own_code(C):
-        inner, earlier = recipe_of(C).args
-        if earlier.shape == v.shape:  # one translate, so that a long chain stays shallow
-            C, v = inner, earlier + v
+@takes_data("v", per_point="v")
+def translate(operator: Projector, v: Any) -> Flat:
+    """Return v + C, for the set C of an operator."""
+    found = attached(operator) + indexes(v=v)
+    v = as_parameter(v, "v")
+    C = _collapsed(operator)
+    definition = definition_of(C)
     definition = replace(
         definition,
         prepare=lambda layout: Translated(prepare(C, layout), v),
@@ -73,3 +75,18 @@ def translate(C: Projector, v: Any) -> Flat:
     moved = _Derived(partial(translate, C, v), C.space, definition, found)
     moved.is_affine = promises(C, "is_affine")
     return moved
+
+
+def _collapsed(C: Projector) -> Projector:
+    """Make one translate of the last two in a long chain, which then needs no deep recursion."""
+
+    def is_plain(D: Any) -> bool:
+        is_translate = type(D) is _Derived and recipe_of(D).func is translate
+        return is_translate and not (runs_own_code(D) or holds_data(D))
+
+    if vars(C).get(DEPTH, 0) < COLLAPSE_FROM or not is_plain(C):
+        return C
+    inner, last = recipe_of(C).args
+    if not is_plain(inner) or recipe_of(inner).args[1].shape != last.shape:
+        return C
+    return translate(recipe_of(inner).args[0], recipe_of(inner).args[1] + last)

@@ -18,6 +18,7 @@ from ..spaces.base import EUCLIDEAN, Space
 from ..spaces.layout import Layout, as_parameter, count_in
 from .affine_map import AffineMap, NormalEquations
 from .base import Builtin
+from .recipes import takes_data
 
 
 def _square(matrix: Any, name: str, space: Space | None, **vector: Any) -> tuple[Any, list[Index]]:
@@ -54,6 +55,7 @@ class Quadratic(Builtin):
     array([1.5, 0. ])
     """
 
+    @takes_data("P", "q")
     def __init__(
         self, P: Any, q: Any = 0.0, *, space: Space | None = None, preconditioner: Any = None
     ) -> None:
@@ -102,6 +104,7 @@ class MonotoneLinear(Builtin):
     array([1., 2.])
     """
 
+    @takes_data("M", "offset")
     def __init__(
         self, M: Any, offset: Any = 0.0, *, space: Space | None = None, preconditioner: Any = None
     ) -> None:
@@ -143,6 +146,7 @@ class LeastSquares(Builtin):
     array([1.5, 0. ])
     """
 
+    @takes_data("A", "b")
     def __init__(
         self, A: Any, b: Any, *, space: Space | None = None, preconditioner: Any = None
     ) -> None:

@@ -20,7 +20,7 @@ from ..progress import EPS
 from ..spaces.blocks import Place
 from ..spaces.layout import Layout
 from .inexact import InnerState
-from .prepared import Bounds, Pair, Prepared, Term
+from .prepared import Bounds, KnownPair, Pair, Prepared, Term
 
 # A forward step is stable up to twice its length, and this many Lanczos steps show any eigenvalue
 # that is twice the others. Their estimate is raised by this factor.
@@ -64,7 +64,7 @@ class AffineTerm(Term):
         return self.layout.solve_metric(self.linear(x) + self.c).reshape(x.shape)
 
     def dual(self, pair: Pair, x: Array) -> Array:
-        return self.value(x)
+        return pair.dual if isinstance(pair, KnownPair) else self.value(x)
 
 
 def distance(layout: Layout, weight: float, center: Array) -> AffineTerm:

@@ -17,6 +17,7 @@ from .base import Builtin, Definition
 from .coefficients import diagonal_weights, group_weights
 from .derivative import Derivative, of_shrinking
 from .prepared import Prepared, Steepness, Step
+from .recipes import takes_data
 
 
 def checked_weight(weight: Any) -> Array:
@@ -91,6 +92,7 @@ class L1(Builtin):
 
     is_entrywise = True
 
+    @takes_data("weight")
     def __init__(self, weight: Any = 1.0, *, space: Space | None = None) -> None:
         found, weight = indexes(weight=weight), checked_weight(weight)
         definition = Definition(partial(_l1, weight), distributes=True)
@@ -127,6 +129,7 @@ class L21(Builtin):
            [3.2, 0. ]])
     """
 
+    @takes_data("weight")
     def __init__(self, weight: Any = 1.0, axis: int = 0, *, space: Space | None = None) -> None:
         found, axis = indexes(weight=weight), count(axis, "axis", -64)
         weight = checked_weight(weight)

@@ -9,12 +9,12 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..arguments import Array
+from ..arguments import Array, fitted_stack
 from ..errors import blame, blaming
 from ..kernels import pointwise
 from ..linear.maps import LinearMap
@@ -29,6 +29,8 @@ from .inexact import InnerState
 Step: TypeAlias = float | Array
 # (x, step) ↦ J(x). It may overwrite x, and the caller owns the result.
 ResolventMap: TypeAlias = Callable[[Array, Step], Array]
+# (X, points) ↦ the projection of each X[k] onto the set of the point points[k]. It may overwrite X.
+PointsMap: TypeAlias = Callable[[Array, Array], Array]
 
 
 class EquationForm(NamedTuple):
@@ -59,6 +61,10 @@ class Pair(NamedTuple):
     dual: Array
     step: Step = 1.0  # at which a resolvent gave it
     multiplier: Array | None = None  # v with dual = A*v, if the term is a set with rows A
+
+
+class KnownPair(Pair):
+    """A pair whose dual holds even for a single-valued term, whatever its x."""
 
 
 # Stands in the place of a single-valued term, whose dual follows from x.
@@ -149,6 +155,13 @@ class Prepared(Term):
         for k, x in enumerate(X):
             X[k] = self.resolve(np.ascontiguousarray(x), 1.0)
         return X
+
+    def for_points(self, **stacks: Array) -> PointsMap | None:
+        """Do `project_stack` for the sets in which some arguments have a value for each point.
+
+        It is None if each point needs a solve.
+        """
+        return None
 
     def groups(self) -> Array:
         """Return a label for each entry. Entries with the same label must share their step."""
@@ -245,6 +258,9 @@ class Wrapper(Transformed):
     def project_stack(self, X: Array) -> Array:
         return self.inner.project_stack(X)
 
+    def for_points(self, **stacks: Array) -> PointsMap | None:
+        return self.inner.for_points(**stacks)
+
     def pieces(self) -> list[Term]:
         return self.inner.pieces()
 
@@ -336,6 +352,21 @@ class Bounds(Prepared):
 
     def project_stack(self, X: Array) -> Array:
         return self.resolve(X, 1.0)
+
+    def for_points(self, **stacks: Array) -> PointsMap:
+        lower = chooser(stacks.get("lower"), self.lower, self.layout.shape)
+        upper = chooser(stacks.get("upper"), self.upper, self.layout.shape)
+        if (is_crossed := lower(slice(None)) > upper(slice(None))).any():
+            first = np.argwhere(is_crossed)[0, 0]
+            raise ValueError(f"the Box of point {first} is empty: lower exceeds upper")
+        return lambda X, points: X.clip(lower(points), upper(points), out=X)
+
+
+def chooser(stack: Array | None, shared: Any, shape: tuple[int, ...]) -> Callable[[Any], Array]:
+    """Return points ↦ an argument's values there, which combine with arrays of a shape."""
+    if stack is None:
+        return lambda points: shared
+    return fitted_stack(stack, shape).__getitem__
 
 
 class Called(Prepared):

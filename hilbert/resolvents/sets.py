@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,18 +14,19 @@ from ..indexes import indexes
 from ..linear import maps
 from ..numerics.simplex import onto_simplex, onto_simplices
 from ..numerics.vectors import dot, double, precision_of
-from ..spaces import stacks
 from ..spaces.base import Space
 from ..spaces.distributed import processes_of
 from ..spaces.layout import Layout, as_parameter
 from ..spaces.processes import Processes
+from ..spaces.stacks import along, norms
 from .axes import checked_axis
 from .balls import PreparedBalls, checked_radii
 from .base import BuiltinSet, Definition, real_only
 from .coefficients import diagonal_weights, group_weights
 from .derivative import Derivative, of_groups, of_linear, of_shrinking
 from .mapped import rows
-from .prepared import Bounds, Prepared, Step, Term
+from .prepared import Bounds, PointsMap, Prepared, Step, Term, chooser
+from .recipes import takes_data
 
 
 class Box(BuiltinSet):
@@ -47,6 +47,7 @@ class Box(BuiltinSet):
 
     is_entrywise = True
 
+    @takes_data("lower", "upper", per_point="lower upper")
     def __init__(self, lower: Any = None, upper: Any = None, *, space: Space | None = None) -> None:
         given, found = (lower, upper), indexes(lower=lower, upper=upper)
         lower = as_parameter(lower, "lower", finite=False, gap=-np.inf)
@@ -105,6 +106,7 @@ class Ball(BuiltinSet):
            [0.8, 1. ]])
     """
 
+    @takes_data("center", "radius", per_point="center radius")
     def __init__(
         self,
         center: Any = 0.0,
@@ -158,12 +160,19 @@ class PreparedBall(Prepared):
         return _along(offset, self.layout).scaled(self.radius / distance)
 
     def project_stack(self, X: Array) -> Array:
-        if self.radius == math.inf:
-            return X
-        offsets = X - self.center
-        distances = stacks.along(stacks.norms(self.layout, offsets), X)
-        offsets *= self.radius / np.maximum(distances, max(self.radius, 1e-300))
-        return np.add(self.center, offsets, out=X, where=distances > self.radius)
+        return self._onto(X, self.center, self.radius)
+
+    def for_points(self, **stacks: Array) -> PointsMap:
+        center = chooser(stacks.get("center"), self.center, self.layout.shape)
+        radius = chooser(stacks.get("radius"), self.radius, (1,) * len(self.layout.shape))
+        return lambda X, points: self._onto(X, center(points), radius(points))
+
+    def _onto(self, X: Array, center: Array, radius: Array | float) -> Array:
+        offsets = X - center
+        distances = along(norms(self.layout, offsets), X)
+        is_outside = distances > radius
+        offsets *= np.divide(radius, distances, out=np.zeros(distances.shape), where=is_outside)
+        return np.add(center, offsets, out=X, where=is_outside)
 
 
 def _along(normal: Array, layout: Layout, step: Step = 1.0) -> Derivative:
@@ -191,6 +200,7 @@ class HalfSpace(BuiltinSet):
     array([1., 0.])
     """
 
+    @takes_data("normal", "offset", per_point="offset")
     def __init__(self, normal: Any, offset: float = 0.0, *, space: Space | None = None) -> None:
         found, offset = indexes(normal=normal), real(offset, "offset", or_infinite=True)
         normal = as_parameter(normal, "normal")
@@ -214,8 +224,9 @@ class PreparedHalfSpace(Prepared):
             raise ValueError(
                 f"the HalfSpace is empty: its normal is zero and its offset is {offset:g}"
             )
-        self.normal = normal / (length or 1.0)
-        self.offset = offset / (length or 1.0)
+        self._length = length or 1.0
+        self.normal = normal / self._length
+        self.offset = offset / self._length
         self.takes_array_step = layout.weights is not None
         self.has_pieces = layout.is_serial and layout.has_metric and layout.dtype.kind != "c"
 
@@ -234,8 +245,15 @@ class PreparedHalfSpace(Prepared):
         return Derivative(1.0)
 
     def project_stack(self, X: Array) -> Array:
-        excess = np.maximum(self.layout.inners(double(X), self.normal) - self.offset, 0)
-        X -= stacks.along(excess, X) * self.normal
+        return self._onto(X, self.offset)
+
+    def for_points(self, **stacks: Array) -> PointsMap:
+        offsets = stacks["offset"].ravel() / self._length
+        return lambda X, points: self._onto(X, offsets[points])
+
+    def _onto(self, X: Array, offset: Array | float) -> Array:
+        excess = np.maximum(self.layout.inners(double(X), self.normal) - offset, 0)
+        X -= along(excess, X) * self.normal
         return X
 
     def pieces(self) -> list[Term]:
@@ -276,6 +294,7 @@ class Simplex(BuiltinSet):
     array([0.75, 0.25, 0.  ])
     """
 
+    @takes_data("total", per_point="total")
     def __init__(
         self, total: float = 1.0, axis: int | None = None, *, space: Space | None = None
     ) -> None:
@@ -316,8 +335,14 @@ class PreparedSimplex(Prepared):
         return of_groups(kept, [(moved / np.where(sums > 0, -sums, 1), kept)], self.axis)
 
     def project_stack(self, X: Array) -> Array:
+        return self._onto(X, self.total)
+
+    def for_points(self, **stacks: Array) -> PointsMap:
+        return lambda X, points: self._onto(X, along(stacks["total"][points], X))
+
+    def _onto(self, X: Array, total: Array | float) -> Array:
         axes = tuple(range(1, X.ndim)) if self.axis is None else self.axis
-        return onto_simplices(X, self.total, self.weights, axes).astype(X.dtype, copy=False)
+        return onto_simplices(X, total, self.weights, axes).astype(X.dtype, copy=False)
 
 
 class L1Ball(BuiltinSet):
@@ -336,6 +361,7 @@ class L1Ball(BuiltinSet):
     array([ 2., -1.])
     """
 
+    @takes_data("radius", per_point="radius")
     def __init__(self, radius: float = 1.0, *, space: Space | None = None) -> None:
         radius = _radius(radius)
         definition = Definition(partial(PreparedL1Ball, radius))
@@ -370,11 +396,17 @@ class PreparedL1Ball(Prepared):
         return replace(of_shrinking(x, thresholds), low_rank=_on_face(signs, metric))
 
     def project_stack(self, X: Array) -> Array:
+        return self._onto(X, np.full(len(X), self.radius))
+
+    def for_points(self, **stacks: Array) -> PointsMap:
+        return lambda X, points: self._onto(X, stacks["radius"][points])
+
+    def _onto(self, X: Array, radii: Array) -> Array:
         axes = tuple(range(1, X.ndim))
         sizes = np.abs(X)
-        outside = sizes.sum(axes, dtype=float) > self.radius
+        outside = sizes.sum(axes, dtype=float) > radii
         sizes = sizes[outside]
-        shrunk = onto_simplices(sizes, self.radius, self.weights, axes)
+        shrunk = onto_simplices(sizes, along(radii[outside], X), self.weights, axes)
         X[outside] *= np.divide(shrunk, sizes, out=np.zeros_like(shrunk), where=sizes > 0)
         return X
 

@@ -19,6 +19,7 @@ from .base import Definition
 from .flat import Flat
 from .guards import CheckedSubspace, guarded, projector_noise
 from .prepared import Prepared
+from .recipes import takes_data
 
 _FAULT = "p is not an orthogonal projector: {}; use Range for a span, translate for an affine set"
 
@@ -53,6 +54,7 @@ class Subspace(Flat):
     array([ 0.5, -1. ,  0.5])
     """
 
+    @takes_data("p")
     def __init__(self, p: Any, *, space: Space | None = None) -> None:
         P, precision, cache = None, EPS, Cache()
         if is_operator(p) or not callable(p):

@@ -28,6 +28,7 @@ from .linear import LeastSquares, MonotoneLinear, Quadratic
 from .mapped import AffineTerm, ComposedTerm, ForwardAffine, ForwardFunction
 from .norms import L21
 from .prepared import Term
+from .recipes import takes_data
 
 # A few Lanczos steps expose a stated norm that is far too small, and may overshoot by rounding.
 _CHECK_STEPS, _OVERSHOOT = 4, 1 + 1e-6
@@ -134,6 +135,7 @@ class Composed(Entry):
     array([1., 4.])
     """
 
+    @takes_data("L")
     def __init__(
         self,
         B: Any,

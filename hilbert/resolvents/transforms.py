@@ -6,14 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arguments import Array
+from ..arguments import Array, fitted_stack
 from ..linear.maps import combination
 from ..numerics.cache import Cache
 from ..numerics.vectors import double, precision_of
 from ..spaces.layout import Layout
 from .derivative import Derivative
 from .mapped import AffineTerm, ComposedTerm, ForwardAffine, distance
-from .prepared import EquationForm, Prepared, Steepness, Step, Term, Transformed, Wrapper, pieces_of
+from .prepared import (
+    EquationForm,
+    PointsMap,
+    Prepared,
+    Steepness,
+    Step,
+    Term,
+    Transformed,
+    Wrapper,
+    pieces_of,
+)
 
 
 class Translated(Wrapper):
@@ -46,6 +56,17 @@ class Translated(Wrapper):
     def project_stack(self, X: Array) -> Array:
         X -= self.shift
         return np.add(self.inner.project_stack(X), self.shift, out=X)
+
+    def for_points(self, **stacks: Array) -> PointsMap | None:
+        if self.is_nested or self.is_intersection or not self.is_set:
+            return None
+        shifts = fitted_stack(stacks["v"], self.layout.shape)
+
+        def project(X: Array, points: Array) -> Array:
+            X -= shifts[points]
+            return np.add(self.inner.project_stack(X), shifts[points], out=X)
+
+        return project
 
     def pieces(self) -> list[Term]:
         return [translated(piece, self.v) for piece in self.inner.pieces()]

@@ -35,6 +35,7 @@ def project(
     duals: bool = False,
     batch: bool = False,
     time_limit: float | None = None,
+    differentiable: bool = False,
 ) -> Result:
     """Return the point of C₁ ∩ … ∩ Cₙ nearest to x₀, in the norm of the sets' space.
 
@@ -71,8 +72,9 @@ def project(
     strict : bool
         Raise on failure. With False a failure is only the result's status.
     restart : Result, optional
-        Go on from an earlier run with the same x₀ and method. Affine sets that have changed start
-        afresh, but a change inside your own function or operator cannot be seen.
+        Go on from an earlier run of the same method, for the same or a nearby x₀ and sets. Affine
+        sets start afresh if either has changed, but a change inside your own function or operator
+        cannot be seen.
     workers : int
         Threads for the independent resolvents of Campoy's scheme. "auto" then uses that scheme,
         unless the problem is affine or has `Forward` or `Composed` terms.
@@ -85,6 +87,8 @@ def project(
         Seconds, after which the run and the solves inside it end with the status "time_limit". A
         factorisation or a call of your own code is not interrupted, nor is an inner solve under
         MPI.
+    differentiable : bool
+        Keep what ``result.vjp`` needs to give the derivative of x.
 
     Returns
     -------
@@ -108,7 +112,7 @@ def project(
     """
     options = Options(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
-        restart, workers, duals, batch, time_limit,
+        restart, workers, duals, batch, time_limit, differentiable,
     )  # fmt: skip
     return project_onto(sum_of_sets(sets), x0, options)
 
@@ -130,6 +134,7 @@ def find_zero(
     workers: int = 1,
     duals: bool = False,
     time_limit: float | None = None,
+    differentiable: bool = False,
 ) -> Result:
     """Return an x with 0 ∈ A₁x + … + Aₙx, for maximally monotone operators Aᵢ.
 
@@ -173,6 +178,8 @@ def find_zero(
         Seconds, after which the run and the solves inside it end with the status "time_limit". A
         factorisation or a call of your own code is not interrupted, nor is an inner solve under
         MPI.
+    differentiable : bool
+        Keep what ``result.vjp`` needs to give the derivative of x.
 
     Returns
     -------
@@ -196,7 +203,7 @@ def find_zero(
     """
     options = Options(
         method, relaxation, step, accelerate, rtol, max_iterations, callback, progress, strict,
-        restart, workers, duals, False, time_limit,
+        restart, workers, duals, False, time_limit, differentiable,
     )  # fmt: skip
     return solve(Sum(operators, "operators").problem(x0), options, x0)
 

@@ -34,6 +34,7 @@ from ..resolvents.coefficients import InCoefficients
 from ..resolvents.derivative import Derivative, of_linear
 from ..resolvents.mapped import ComposedTerm
 from ..resolvents.prepared import Prepared, Step, Term, parts_of
+from ..resolvents.recipes import takes_data
 from ..resolvents.sets import Box
 from ..resolvents.terms import Composed
 from ..result import Result
@@ -136,6 +137,7 @@ class Polyhedron(BuiltinSet):
     array([1., 3., 3.])
     """
 
+    @takes_data("A", "lower", "upper")
     def __init__(
         self, A: Any, lower: Any = None, upper: Any = None, *, space: Space | None = None
     ) -> None:

@@ -58,6 +58,7 @@ class Options:
     duals: bool = False
     batch: bool = False
     time_limit: float | None = None
+    differentiable: bool = False
 
     def __post_init__(self) -> None:
         names = ["auto", *SCHEMES]

@@ -29,12 +29,13 @@ def usable(earlier: Result | None, problem: Problem, new: Origin) -> Result | No
     if earlier is None or not problem.weight:
         return earlier
     old = origin_of(earlier)
-    total = problem.layout.total
-    if total(old is None or old.checksum != new.checksum) or old is None:
-        raise ValueError("restart comes from another x0, so it would lead to another projection")
+    is_same = (
+        old is not None and old.checksum == new.checksum and old.request[1] in (0, new.request[1])
+    )
+    if not problem.layout.total(not is_same):
+        return earlier
     # On affine sets only the start remembers x₀, and it has moved along the old sets' normals.
-    has_changed = total(old.request[1] not in (0, new.request[1]))
-    return None if has_changed and opened(problem).is_flat else earlier
+    return None if all(term.is_affine for term in opened(problem).terms) else earlier
 
 
 def resumed(earlier: Result, iteration: str, take: Callable[[Array], Array | None]) -> Array:

@@ -17,12 +17,13 @@ from ..kernels import workspace
 from ..linear.multipliers import multipliers
 from ..linsolve.factor import remembering_failed_factors
 from ..problems.problem import Problem, Solution
-from ..progress import Progress
+from ..progress import Progress, default_rtol
 from ..resolvents.base import definition_of
 from ..resolvents.mapped import SetValued
 from ..resolvents.prepared import Pair, Term
-from ..result import Result, State, Status
+from ..result import Kept, Result, Solved, State, Status
 from ..spaces.layout import Layout
+from ..spaces.points import model_of
 from .diagnosis.messages import ESTIMATED, explanation, with_gaps
 from .iterate import Iterate, Source
 from .options import Options
@@ -56,6 +57,8 @@ class _Solve:
     """Drives the run of a problem, and makes the user's result from its last iterate."""
 
     def __init__(self, problem: Problem, options: Options, x0: object) -> None:
+        if options.differentiable and not problem.layout.is_serial:
+            raise TypeError("differentiable=True cannot run distributed")
         self._problem = problem
         self._x0 = x0
         self._origin = origin_for(problem)
@@ -120,8 +123,25 @@ class _Solve:
         if options.duals and last is not None and result.status in WITH_DUALS:
             solution = last.source.problem.restored(last.solution())
             result = _with_duals(result, problem, solution, self._x0)
+        if options.differentiable:
+            result = replace(result, _kept=self._kept(x, last if result.converged else None))
         origin = replace(self._origin, iteration=last.source.iteration if last else "")
         return replace(result, x=problem.layout.export(x, self._x0), _origin=origin)
+
+    def _kept(self, x: Array, last: Iterate | None) -> Kept:
+        """Keep what the derivative needs. The duals of affine sets cost a solve, and can wait."""
+        problem = self._problem
+        pairs = None
+        if last is not None and not last.source.problem.is_flat:
+            pairs = last.source.problem.restored(last.solution()).pairs
+        x0 = problem.x[np.newaxis] if problem.weight else None
+        rtol = self._options.rtol or default_rtol(x.dtype)
+        like = model_of(self._x0)
+        return Kept(
+            Solved(
+                problem.members, problem.layout, like, x0, x[np.newaxis].copy(), False, rtol, pairs
+            )
+        )
 
     def _message(self, result: Result, last: Iterate | None) -> str:
         verdict = last.verdict if last else None

@@ -91,6 +91,14 @@ def _coupled_to(names: list[str], groups: list[frozenset[str]]) -> set[str]:
     return found
 
 
+def model_of(x: Any) -> Any:
+    """Return zeros that take no memory, with the names, shapes and dtypes of a user's point."""
+    if has_names(x):
+        return {name: model_of(part) for name, part in x.items()}
+    point = as_array(x, "x0")
+    return np.broadcast_to(np.zeros((), point.dtype), point.shape)
+
+
 def as_stack(X: Any, space: Space, is_complex: Field) -> tuple[Array, Layout]:
     """Return a checked copy of the points X[k], or of a dict of such stacks, and their layout."""
     given = {f"x0[{name!r}]": X[name] for name in X} if has_names(X) else {"x0": X}

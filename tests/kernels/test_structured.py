@@ -31,6 +31,7 @@ def others(dims):
     yield Restriction(size, np.array([5, 1, 2]))
     yield from [pylops.VStack([D, 3 * W]), pylops.HStack([W, D.H]), pylops.BlockDiag([W, D])]
     yield pylops.VStack([W, Identity(size)]) - D
+    yield pylops.VStack([Restriction(size, np.zeros(0, int)), W])
 
 
 @pytest.mark.parametrize("dims", [(5, 14), (17, 13)], ids=str)

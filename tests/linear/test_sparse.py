@@ -191,3 +191,10 @@ def test_a_well_connected_matrix_of_medium_size(spread, rng):
     exact = nearest(x0, A)
     for _ in range(2):
         assert_close(hb.project(x0, [C]).x, exact, 1e-6, x0)
+
+
+def test_a_few_nearly_dependent_rows_are_not_missed(rng):
+    A = sp.csr_array(normal(rng, (700, 1500)) * (rng.random((700, 1500)) < 0.005))
+    B = sp.vstack([A[:-5], A[:5] + 1e-9 * A[-5:]], format="csr")
+    x0 = normal(rng, 1500)
+    assert_close(hb.project(x0, [hb.Kernel(B)]).x, nearest(x0, A), 1e-6, x0)

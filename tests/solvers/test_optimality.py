@@ -207,3 +207,9 @@ def test_the_message_of_a_batch_says_so_too(rng):
     lengths = np.linalg.norm(clipped, axis=1, keepdims=True)
     assert_close(result.x, clipped / np.maximum(lengths, 1), 1e-6)
     assert "estimated" in result.message
+
+
+def test_an_inactive_callable(rng):
+    y = 3 * normal(rng, 100)
+    terms = [hb.SquaredDistance(y), lambda x, step: x.clip(-20, 20), hb.Box(-1, 2)]
+    assert_close(hb.find_zero(terms, 0 * y).x, y.clip(-1, 2))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arguments import Array
+from ...data import PerPoint
 from ...linear.dense import DirectOnStacks
 from ...numerics.vectors import epsilon
 from ...problems.blocks import joined
@@ -20,6 +21,10 @@ from ...problems.problem import Problem
 from ...problems.stack import stacked, stacked_if_factored
 from ...problems.tabulate import is_stored, tabulated
 from ...progress import Tolerance, default_rtol
+from ...resolvents.adapters import ingredients
+from ...resolvents.base import runs_own_code
+from ...resolvents.per_point import at_points
+from ...result import BatchStates
 from ..options import Options
 from ..routes.schemes import scheme_for
 from ..routes.table import taken_apart, with_inequalities_as_rows
@@ -35,11 +40,12 @@ _LEAST_POINTS, _MOST_ENTRIES = 32, 2**22
 
 
 class Route(NamedTuple):
-    """A way to project many points: `start(X, queue)` yields the stages of the points X[queue]."""
+    """A way to project many points: `start(X, queue, states)` yields the stages of X[queue]."""
 
     method: str
-    start: Callable[[Array, Array], Iterator[Stage]]
+    start: Callable[[Array, Array, BatchStates], Iterator[Stage]]
     is_estimate: bool = False  # whether its errors are the iteration's own estimates
+    size: int = 0  # of the governing vector of a point, if a restart can begin from that
 
 
 def _width(size: int) -> int:
@@ -51,6 +57,10 @@ def route_of(problem: Problem, options: Options) -> Route | None:
     """Return the route for stacks, or None if each point is better off with its own solve."""
     if options.duals or options.workers > 1 or not all(term.is_set for term in problem.terms):
         return None
+    members = problem.members
+    varies = bool(members and members.stacks)
+    if members and varies and any(map(_hides_its_data, ingredients(members.operators))):
+        return None
     tolerance = partial(problem.tolerance, options.rtol)
     problem = taken_apart(problem.in_double() or problem, options)
     if options.is_auto:
@@ -61,6 +71,8 @@ def route_of(problem: Problem, options: Options) -> Route | None:
         return None
     if len(problem.terms) == len(problem.sets) == 1:
         return _direct(problem, tolerance([]))
+    if varies and all(C.is_affine for C in problem.terms):
+        return None  # a point's own solve stacks the equations, with one factor for all points
     T = _graph(problem, options) if problem.composed else _scheme(problem, options)
     if T is None or options.max_iterations < INTERVAL:
         return None
@@ -72,14 +84,20 @@ def route_of(problem: Problem, options: Options) -> Route | None:
     method = T.name + "+anderson" * options.accelerate
     boxes = [C.project_stack for C in problem.sets if C.is_entrywise and C.is_vectorised]
 
-    def stages(X: Array, queue: Array) -> Iterator[Stage]:
-        for stage in run(T, X, queue, _width(T.size), accuracy, options):
+    def stages(X: Array, queue: Array, states: BatchStates) -> Iterator[Stage]:
+        for stage in run(T, X, queue, _width(T.size), accuracy, options, states):
             # Bounds are to hold exactly, and a projection only moves x nearer to the solution.
             for clip in boxes if stage.errors is not None else ():
-                stage = stage._replace(x=clip(stage.x.reshape(-1, *T.layout.shape).copy()))
+                with at_points(stage.points):
+                    stage = stage._replace(x=clip(stage.x.reshape(-1, *T.layout.shape).copy()))
             yield stage
 
-    return Route(method, stages, not problem.is_flat)
+    return Route(method, stages, not problem.is_flat, T.size if T.has_step else 0)
+
+
+def _hides_its_data(item: object) -> bool:
+    """Tell a user's subclass with data for each point, whose method sees only one point's set."""
+    return runs_own_code(item) and any(isinstance(a, PerPoint) for a in ingredients(item))
 
 
 def _direct(problem: Problem, tolerance: Tolerance) -> Route | None:
@@ -87,10 +105,13 @@ def _direct(problem: Problem, tolerance: Tolerance) -> Route | None:
     layout = problem.layout
     width = _width(layout.size)
 
-    def stages(project: DirectOnStacks, X: Array, queue: Array) -> Iterator[Stage]:
+    def stages(
+        project: DirectOnStacks, X: Array, queue: Array, states: BatchStates
+    ) -> Iterator[Stage]:
         for first in range(0, queue.size, width):
             points = queue[first : first + width]
-            Y, errors = project(X[points].reshape(points.size, -1), tolerance.aim)
+            with at_points(points):
+                Y, errors = project(X[points].reshape(points.size, -1), tolerance.aim)
             errors = np.where(errors <= tolerance.limit, errors, np.inf)
             ones = 0 * points + 1
             yield Stage(points, ones, Y, 0.0 * points, ones > 0, errors)

@@ -10,6 +10,8 @@ import numpy as np
 from ...arguments import Array
 from ...numerics.vectors import add_scaled, double
 from ...progress import Tolerance
+from ...resolvents.per_point import at_points
+from ...result import BatchStates
 from ...spaces import stacks
 from ..loop.estimate import ABOVE_ROUNDING, REMEMBERED
 from ..loop.stepsize import step_factor
@@ -42,18 +44,36 @@ class Stage(NamedTuple):
 
 
 def run(
-    T: BatchIteration, X: Array, queue: Array, width: int, tolerance: Tolerance, options: Options
+    T: BatchIteration,
+    X: Array,
+    queue: Array,
+    width: int,
+    tolerance: Tolerance,
+    options: Options,
+    states: BatchStates,
 ) -> Iterator[Stage]:
-    """Iterate on `width` of the points X[queue] at a time; the next takes each row that ends."""
+    """Iterate on `width` of the points X[queue] at a time; the next takes each row that ends.
+
+    A point begins from its entry in `states`, if it has one, and leaves its last state there.
+    """
+
+    def begin(points: Array, X0: Array) -> tuple[Array, Array]:
+        Z = T.lift(X0)
+        steps = np.full(points.size, float(options.step or 1.0))
+        if T.has_step:
+            earlier = states.steps[points]
+            is_warm = (earlier > 0) if is_tuned else (earlier == steps)
+            Z[is_warm] = states.vectors[points[is_warm]]
+            steps[is_warm] = earlier[is_warm]
+        return Z, steps
+
+    is_tuned = T.has_step and options.step is None and (options.accelerate or options.is_auto)
     points = queue[:width].copy()
     queue = queue[width:]
     X0 = double(X[points]).reshape(points.size, -1)
-    Z = T.lift(X0)
-    first_step = float(options.step or 1.0)
-    steps = np.full(points.size, first_step)
+    Z, steps = begin(points, X0)
     ages = np.zeros(points.size, int)
     method = BatchAnderson(T, Z) if options.accelerate else None
-    is_tuned = T.has_step and options.step is None and (options.accelerate or options.is_auto)
     relaxation = float(options.relaxation or T.relaxation)
     monitor = _Monitor(T, X0, tolerance)
     tuner = _Tuner(T, Z)
@@ -64,7 +84,8 @@ def run(
             errors = None
             is_over = np.zeros(points.size, bool)
             record: Record = {} if k == INTERVAL and not T.problem.is_flat else None
-            shadows, move = T.evaluate(Z, X0, steps, record)
+            with at_points(points):
+                shadows, move = T.evaluate(Z, X0, steps, record)
             residuals = T.norms(move)
             if k == INTERVAL:
                 errors, is_over = monitor.judge(Z, shadows, move, residuals, steps)
@@ -74,6 +95,10 @@ def run(
                     holds = T.test.holds(shadows[rows], X0[rows], pairs, tolerance.aim)
                     errors[rows[~holds]] = np.inf
                 is_over |= ages + INTERVAL > options.max_iterations
+                if T.has_step:
+                    is_kept = is_over & (errors < np.inf)
+                    states.vectors[points[is_kept]] = Z[is_kept]
+                    states.steps[points[is_over]] = (steps * is_kept)[is_over]
             yield Stage(points, ages, shadows, residuals, is_over, errors)
             following = add_scaled(Z.copy(), relaxation, move)
             ages = ages + 1
@@ -94,8 +119,7 @@ def run(
             points[rows] = queue[: rows.size]
             queue = queue[rows.size :]
             X0[rows] = X[points[rows]].reshape(rows.size, -1)
-            Z[rows] = T.lift(X0[rows])
-            steps[rows] = first_step
+            Z[rows], steps[rows] = begin(points[rows], X0[rows])
             ages[rows] = 0
             monitor.start(rows, X0[rows])
             tuner.start(rows)

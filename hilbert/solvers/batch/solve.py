@@ -19,9 +19,9 @@ from ...linsolve.factor import remembering_failed_factors
 from ...problems.problem import Sum
 from ...progress import Progress, at, default_rtol
 from ...resolvents.adapters import ingredients, is_stored_data
-from ...result import Origin, Result, State, Status
+from ...result import BatchStates, Kept, Origin, Result, Solved, State, Status
 from ...spaces.layout import Layout
-from ...spaces.points import as_stack
+from ...spaces.points import as_stack, model_of
 from ..diagnosis.messages import ESTIMATED
 from ..options import Options
 from ..restart import origin_of
@@ -73,6 +73,8 @@ class _Batch:
         if self._is_complex and not _takes(members, self._layout):
             self._is_complex = False  # as for one point, real ones stay real if a set needs that
             self._X, self._layout = as_stack(X0, members.space, False)
+        _check_counts(members, len(self._X))
+        self._X0 = self._X.copy() if options.differentiable else None
         _warn_of_columns(members, len(self._X), self._layout)
         self._members = members
         self._like = X0
@@ -90,18 +92,20 @@ class _Batch:
         self._failure: Result | None = None  # the result of the first point that failed
         self._duals: list[Array] | None = None
         self._multipliers: list[Any] | None = None
+        self._states: BatchStates | None = None
         if options.restart is not None:
             self._resume(options.restart)
 
     def _resume(self, earlier: Result) -> None:
         old = origin_of(earlier)
         new = self._origin
-        if old is None or old.checksum != new.checksum or earlier.statuses is None:
-            raise ValueError("restart must come from a batch with the same x0")
+        if old is None or earlier.statuses is None or len(earlier.statuses) != len(self._X):
+            raise ValueError("restart must come from a batch with as many points")
+        self._states = old.states
         # Old answers are kept only if the sets are plain data with the same checksum: code and
         # operators may have changed unseen.
         is_same = old.request[1] == new.request[1] and is_stored_data(self._members.operators)
-        serves = is_same and old.request[0] <= new.request[0]
+        serves = is_same and old.checksum == new.checksum and old.request[0] <= new.request[0]
         if serves and not self._options.duals:
             kept = np.flatnonzero(earlier.statuses == Status.CONVERGED)
             X = as_stack(earlier.x, self._members.space, self._is_complex)[0]
@@ -116,11 +120,15 @@ class _Batch:
         self._problem = self._members.problem(x, 1.0, self._layout)
         with contextlib.suppress(SolverError):  # a point's own solve will say what it means
             route = route_of(self._problem, self._options) if self._is_open.any() else None
-            for stage in _quietly(route.start(X, np.flatnonzero(self._is_open))) if route else ():
-                assert route is not None
-                if not self._solve_singly(self._accept(stage, route)):
-                    return
+            if route is not None and not self._solve_together(route):
+                return
         self._solve_singly(np.flatnonzero(self._is_open))
+
+    def _solve_together(self, route: Route) -> bool:
+        """Run a route on the open points; tell whether the sets may still meet."""
+        self._states = states = _states_for(route, self._X, self._states)
+        stages = route.start(self._X, np.flatnonzero(self._is_open), states)
+        return all(self._solve_singly(self._accept(stage, route)) for stage in _quietly(stages))
 
     def _accept(self, stage: Stage, route: Route) -> Array:
         """Keep the points that have converged, and return those that have ended without."""
@@ -136,14 +144,19 @@ class _Batch:
 
     def _solve_singly(self, points: Array) -> bool:
         """Solve for these points in turn; tell whether the sets may still meet."""
-        return all(self._solve_point(int(k)) is not Status.INFEASIBLE for k in points)
+        statuses = (self._solve_point(int(k)) for k in points)
+        # With data for each point, the sets of the next may meet although those of this one do not.
+        return all(status is not Status.INFEASIBLE or self._members.stacks for status in statuses)
 
     def _solve_point(self, k: int) -> Status:
         x = self._X[k].copy()
         quiet = {"callback": None, "progress": False, "restart": None, "time_limit": None}
-        options = replace(self._options, batch=False, strict=False, **quiet)  # type: ignore[arg-type]
+        options = replace(self._options, batch=False, strict=False, differentiable=False, **quiet)  # type: ignore[arg-type]
         try:
-            result = nearest_point(replace(self._problem, x=x), options, x)
+            problem = replace(self._problem, x=x)
+            if self._members.stacks:
+                problem = self._members.of_point(k).problem(x, 1.0, self._layout)
+            result = nearest_point(problem, options, x)
         except Exception as error:
             error.add_note(f"while projecting x0[{k}]")
             raise
@@ -217,11 +230,33 @@ class _Batch:
             message=message,
             displacement=first.displacement if first else None,
             distances=first.distances if first else None,
-            _origin=self._origin,
+            _origin=replace(self._origin, states=self._states),
+            _kept=self._kept() if self._options.differentiable else None,
             duals=self._duals and list(map(exported, self._duals)),
             multipliers=self._multipliers,
             statuses=statuses,
         )
+
+    def _kept(self) -> Kept:
+        rtol = self._options.rtol or default_rtol(self._X.dtype)
+        like = model_of(self._like)
+        return Kept(Solved(self._members, self._layout, like, self._X0, self._X.copy(), True, rtol))
+
+
+def _states_for(route: Route, X: Array, earlier: BatchStates | None) -> BatchStates:
+    """Return a copy of the earlier states if they are of this route, and otherwise empty ones."""
+    shape = len(X), route.size
+    dtype = np.result_type(X, float)
+    fits = earlier and (earlier.vectors.shape, earlier.vectors.dtype) == (shape, dtype)
+    if earlier and fits and earlier.method == route.method:
+        return BatchStates(route.method, earlier.vectors.copy(), earlier.steps.copy())
+    return BatchStates(route.method, np.zeros(shape, dtype), np.zeros(len(X) if route.size else 0))
+
+
+def _check_counts(members: Sum, count: int) -> None:
+    for label, stack in members.stacks:
+        if len(stack.values) != count:
+            raise ValueError(f"{label} has data for {len(stack.values)} points, but x0 has {count}")
 
 
 def _takes(members: Sum, layout: Layout) -> bool:

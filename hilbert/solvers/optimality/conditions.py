@@ -249,8 +249,9 @@ class Conditions:
         """
         norm = self.form.layout.coordinates.norm
         residual = norm(np.maximum(np.abs(point.stationarity) - self.rounding.stationarity, 0))
-        spans = [block.span for block in self._functions]
-        duals = [norm(self.penalty[s] * (point.w[s] - point.y[s])) for s in spans]
+        # The dual of a term that is inactive consists of rounding errors.
+        beyond = self.penalty * np.maximum(np.abs(point.w - point.y) - self.rounding.primal, 0)
+        duals = [norm(beyond[block.span]) for block in self._functions]
         return all(dual == 0 or residual <= RESOLVED * dual for dual in duals)
 
     def is_linear(self, corrected: Point, predicted: Array) -> bool:

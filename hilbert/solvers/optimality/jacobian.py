@@ -35,7 +35,14 @@ class Jacobian:
     `linearize` may be wrong, so it serves only where differences would be costly.
     """
 
-    def __init__(self, conditions: Conditions, point: Point, is_small: bool) -> None:
+    def __init__(
+        self,
+        conditions: Conditions,
+        point: Point,
+        is_small: bool,
+        D: list[Derivative] | None = None,
+    ) -> None:
+        """`D` has the J′ of each block, if the caller has them."""
         self.form = form = conditions.form
         self.conditions = conditions
         self.point = point
@@ -45,7 +52,7 @@ class Jacobian:
         self.accuracy = form.G.noise**0.5 if form.G.forward else epsilon(float)
         self.has_rough_blocks = False  # whether a stored J′ has come from differences
         parts = zip(form.blocks, conditions.own_steps, conditions.block_noise, strict=True)
-        self.D = [self._derivative(*part, is_small) for part in parts]
+        self.D = D or [self._derivative(*part, is_small) for part in parts]
 
     def _derivative(self, block: Rows, step: Step, noise: float, is_small: bool) -> Derivative:
         w = self.point.w[block.span]

@@ -19,7 +19,7 @@ from ...kernels.sums import combination
 from ...numerics.vectors import epsilon
 from ...problems.problem import Problem, Solution
 from ...resolvents.mapped import ForwardTerm, SetValued
-from ...resolvents.prepared import Pair, Term
+from ...resolvents.prepared import Pair, Prepared, Step, Term
 from ...spaces.layout import Layout
 from .conditions import RESOLVED
 
@@ -30,7 +30,7 @@ class Bound(NamedTuple):
     stationarity: float
     primal: float
     farthest: str  # the label of the term with the largest primal residual
-    resolves_every_term: bool  # whether no dual is lost in the residual, or in rounding errors
+    least_error: float  # that rounding hides; infinite if some term may have had no effect yet
 
 
 def has_bound(problem: Problem) -> bool:
@@ -75,7 +75,7 @@ def bound(problem: Problem, solution: Solution, units: Array, length: float) -> 
         if has_objective:
             balance.add_pair(term, pair, image_sizes)
     stationarity = _largest_share(balance.residual, balance.summands, X)
-    return Bound(stationarity, *max(gaps), balance.resolves_every_term())
+    return Bound(stationarity, *max(gaps), balance.least_error())
 
 
 class _Balance:
@@ -87,6 +87,7 @@ class _Balance:
         self._layout = layout
         self._sizes = sizes
         self._weakest = math.inf  # the least length of a dual of a term that is no set
+        self._objective = 0.0  # the length of the summands of such terms
         self._rounding = 0.0  # the length of the errors in the duals
 
     def add(self, dual: Array, summands: Array, is_set: bool) -> None:
@@ -94,6 +95,7 @@ class _Balance:
         self.summands += summands
         if not is_set:
             self._weakest = min(self._weakest, self._layout.norm(dual) or math.inf)
+            self._objective += self._layout.norm(summands)
 
     def add_forward(self, term: ForwardTerm, x: Array) -> None:
         share = max(epsilon(x.dtype), self._layout.largest(term.noise())) ** 0.5
@@ -107,24 +109,32 @@ class _Balance:
         step = step if term.B.takes_array_step else Y.largest(step)
         summands = np.abs(v)
         if not term.is_set:  # where a gradient vanishes, only its change shows its size
-            push = _with_random_signs(image_sizes, Y)
-            change = np.multiply(v, step, dtype=Y.dtype)
-            change += y
-            change += push
-            change = term.B.resolve(change, step)
-            change -= y
-            change -= push
-            change /= step
-            summands += np.abs(change)
-        if term.B is not term:
+            summands += _change_of_dual(term.B, y, v, step, _with_random_signs(image_sizes, Y))
+        if term.maps:
             summands = X.solve_metric(term.gathered(Y.apply_metric(summands)))
-        dual = term.dual(pair, self.residual)
+        dual = term.adjoint(v, self.residual.dtype)
         gain = X.norm(dual) / (Y.norm(v) or 1.0)
         self._rounding += epsilon(Y.dtype) * gain * Y.norm(y / step)
         self.add(dual, summands, term.is_set)
 
-    def resolves_every_term(self) -> bool:
-        return self._layout.norm(self.residual) + self._rounding <= RESOLVED * self._weakest
+    def least_error(self) -> float:
+        """Return the rounding error of the residual, relative to the objective's gradient."""
+        norm = self._layout.norm
+        if norm(self.residual) + self._rounding > RESOLVED * self._weakest:
+            return math.inf
+        return epsilon(self.residual.dtype) * norm(self.summands) / (self._objective or math.inf)
+
+
+def _change_of_dual(B: Prepared, y: Array, v: Array, step: Step, push: Array) -> Array:
+    """Return |y′ − y − push|/step for y′ = J(y + step·v + push), computed in one array."""
+    work = np.multiply(v, step, dtype=B.layout.dtype)
+    work += y
+    work += push
+    work = B.resolve(work, step)
+    work -= y
+    work -= push
+    work /= step
+    return np.abs(work)
 
 
 def _with_random_signs(sizes: Array, layout: Layout) -> Array:

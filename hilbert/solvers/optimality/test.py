@@ -29,7 +29,8 @@ _FACTOR_SHARE, _KRYLOV_SHARE = 0.5, 0.05
 # GMRES gets this many products if the factor lacks only terms of low rank. Fewer than the second
 # number are not worth starting.
 _FACTORED_BUDGET, _LEAST_BUDGET = 100, 10
-# On long vectors the full test costs as much as this many iterations. It waits while each bound on
+# On long vectors the full test costs as much as this many iterations, so a bound goes first
+# while that exceeds its share of the run. It waits while each bound on
 # the backward error is below this share of the last.
 _FULL_TEST, _FALLING = 50, 0.8
 
@@ -46,7 +47,7 @@ class OptimalityTest:
         self.lowering = lowering
         self.tolerance = tolerance
         self._freedom = freedom
-        self._has_factor = has_factor
+        self._may_factor = has_factor
         self._last_bound = math.inf
 
     @property
@@ -63,7 +64,7 @@ class OptimalityTest:
             budget = int(_KRYLOV_SHARE * evidence.iterations)
             is_affordable = self.is_direct(evidence.iterations) or budget >= _LEAST_BUDGET
             if is_affordable and (self._is_small or not examination.is_premature):
-                factors = not self._is_small and self._factors(evidence.iterations)
+                factors = not self._is_small and self._decide_to_factor(evidence.iterations)
                 hessian = Hessian(self.form) if factors else None
                 correct = partial(self._correction, examination.conditions, hessian, budget)
                 # Only one rank may run out of memory, and all must go the same way.
@@ -81,29 +82,31 @@ class OptimalityTest:
         """Return only the backward errors, which say why a run has failed."""
         with np.errstate(all="ignore"):
             if self._has_bound(0):
-                return self._bounded(problem, solution)[0]
+                return replace(self._bounded(problem, solution)[0], error=math.inf)
             return self._examination(problem, solution, Evidence(0)).residuals
 
     def is_direct(self, iterations: int) -> bool:
         """Tell whether it can solve with F′, and so judge an iterate of any residual."""
         if self._has_bound(iterations):
             return False
-        return self._is_small or (self.form.has_stored_derivatives and self._factors(iterations))
+        return self._is_small or (
+            self.form.has_stored_derivatives and self._decide_to_factor(iterations)
+        )
 
     def _has_bound(self, iterations: int) -> bool:
         """Tell whether the full test would be a large share of the run, and a bound is at hand."""
-        is_short = _KRYLOV_SHARE * iterations < _FULL_TEST
-        return is_short and not self._has_factor and termwise.has_bound(self.lowering.origin)
+        is_early = _KRYLOV_SHARE * iterations < _FULL_TEST
+        return is_early and not self._may_factor and termwise.has_bound(self.lowering.origin)
 
     def _by_bound(self, problem: Problem, solution: Solution, evidence: Evidence) -> Verdict | None:
         """Pass a point by the bound, or refuse it while that falls; else leave it undecided."""
         if evidence.is_stalled or not self._has_bound(evidence.iterations):
             return None
         try:
-            verdict, scale = self._bounded(problem, solution)
+            verdict, length = self._bounded(problem, solution)
         except RESOLVENT_FAULTS:
             return None
-        estimate = evidence.distance / scale if scale else math.inf
+        estimate = max(evidence.distance / length, verdict.error)
         before = self._last_bound
         self._last_bound = verdict.backward_error
         if estimate > self.tolerance.aim:
@@ -111,12 +114,13 @@ class OptimalityTest:
         if verdict.backward_error <= verdict.allowed:
             error = max(estimate, verdict.backward_error)
             return replace(verdict, passed=True, error=error, is_estimate=True)
-        return verdict if verdict.backward_error < _FALLING * before else None
+        is_falling = verdict.backward_error < _FALLING * before
+        return replace(verdict, error=max(estimate, verdict.backward_error)) if is_falling else None
 
     def _bounded(self, problem: Problem, solution: Solution) -> tuple[Verdict, float]:
         """Return bounds on the backward errors, and the length that an error counts against.
 
-        That length is 0 if the iteration's own estimate cannot be believed.
+        The verdict's error is the least that the iteration's own estimate can be trusted to show.
         """
         origin = self.lowering.origin
         tolerance = self.tolerance
@@ -125,7 +129,7 @@ class OptimalityTest:
         found = termwise.bound(origin, solution, self.lowering.units, length)
         allowed = min(tolerance.aim or tolerance.floor, LOOSEST)
         verdict = Verdict(found.stationarity, found.primal, found.farthest, allowed)
-        return verdict, length if found.resolves_every_term else 0.0
+        return replace(verdict, error=found.least_error), length
 
     def _examination(self, problem: Problem, solution: Solution, evidence: Evidence) -> Examination:
         candidate = self.lowering.candidate(problem, solution)
@@ -138,12 +142,12 @@ class OptimalityTest:
         parts = 2 if form.row_dtype.kind == "c" else 1
         return form.layout.is_serial and parts * (form.columns + form.rows) <= _LARGEST_DENSE
 
-    def _factors(self, iterations: int) -> bool:
-        """Tell whether a factor of the stored part is worth its cost after so many iterations."""
-        if not self._has_factor and self.form.is_assemblable:
+    def _decide_to_factor(self, iterations: int) -> bool:
+        """Tell whether a factor of the stored part is worth its cost by now. A yes is final."""
+        if not self._may_factor and self.form.is_assemblable:
             system = self.form.system
-            self._has_factor = system.cost.is_within(_FACTOR_SHARE * iterations, system.nonzeros)
-        return self._has_factor
+            self._may_factor = system.cost.is_within(_FACTOR_SHARE * iterations, system.nonzeros)
+        return self._may_factor
 
     def _correction(
         self, conditions: Conditions, hessian: Hessian | None, budget: int, point: Point
