@@ -190,8 +190,8 @@ def test_a_failure_names_its_points_and_keeps_the_others():
     assert list(early.statuses[:2]) == ["converged", "max_iterations"]
     assert_allclose(early.x[[0, 2, 3, 5]], exact[[0, 2, 3, 5]], atol=1e-9)
     assert_each_close(hb.project(X, sets, batch=True, restart=early).x, exact, X)
-    with pytest.raises(ValueError, match="same x0"):
-        hb.project(2 * X, sets, batch=True, restart=early)
+    with pytest.raises(ValueError, match="as many points"):
+        hb.project(X[1:], sets, batch=True, restart=early)
 
 
 @pytest.mark.parametrize(

@@ -87,8 +87,12 @@ class TestEveryRoute:
         resumed = hb.project(X0, SETS, restart=pickle.loads(pickle.dumps(stopped)), **options)
         assert resumed.history[0] == pytest.approx(stopped.history[-1])
         assert_close(resumed.x, EXACT, scale=X0)
-        with pytest.raises(ValueError, match="another x0"):
-            hb.project(X0 + 1, SETS, restart=stopped, **options)
+        assert_close(
+            hb.project(2 * X0, SETS, restart=stopped, **options).x,
+            hb.project(2 * X0, SETS).x,
+            1e-7,
+            X0,
+        )
 
     def test_the_limit(self, method, accelerate):
         with pytest.raises(hb.NotConverged, match="max_iterations") as caught:

@@ -60,7 +60,7 @@ def run(
     def begin(points: Array, X0: Array) -> tuple[Array, Array]:
         Z = T.lift(X0)
         steps = np.full(points.size, float(options.step or 1.0))
-        if T.has_step:
+        if states.steps.size:
             earlier = states.steps[points]
             is_warm = (earlier > 0) if is_tuned else (earlier == steps)
             Z[is_warm] = states.vectors[points[is_warm]]
@@ -95,7 +95,7 @@ def run(
                     holds = T.test.holds(shadows[rows], X0[rows], pairs, tolerance.aim)
                     errors[rows[~holds]] = np.inf
                 is_over |= ages + INTERVAL > options.max_iterations
-                if T.has_step:
+                if states.steps.size:
                     is_kept = is_over & (errors < np.inf)
                     states.vectors[points[is_kept]] = Z[is_kept]
                     states.steps[points[is_over]] = (steps * is_kept)[is_over]

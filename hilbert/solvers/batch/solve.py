@@ -31,6 +31,8 @@ from .run import Stage
 
 # A message names this many of the points that failed.
 _NAMED = 10
+# A batch of more points keeps no states for a restart, which would multiply its memory.
+_MOST_STATES = 20_000
 
 
 class _Stop(Exception):
@@ -245,12 +247,12 @@ class _Batch:
 
 def _states_for(route: Route, X: Array, earlier: BatchStates | None) -> BatchStates:
     """Return a copy of the earlier states if they are of this route, and otherwise empty ones."""
-    shape = len(X), route.size
+    shape = len(X) if route.size and len(X) <= _MOST_STATES else 0, route.size
     dtype = np.result_type(X, float)
     fits = earlier and (earlier.vectors.shape, earlier.vectors.dtype) == (shape, dtype)
     if earlier and fits and earlier.method == route.method:
         return BatchStates(route.method, earlier.vectors.copy(), earlier.steps.copy())
-    return BatchStates(route.method, np.zeros(shape, dtype), np.zeros(len(X) if route.size else 0))
+    return BatchStates(route.method, np.zeros(shape, dtype), np.zeros(shape[0]))
 
 
 def _check_counts(members: Sum, count: int) -> None:
