@@ -23,19 +23,21 @@ def slotted_disc(v, w):
     return v * ((np.hypot(x - 0.5, y - 0.5) < 0.3) & ((abs(x - 0.5) > 0.06) | (y > 0.65)))
 
 
+def admissible(z: np.ndarray, weights: np.ndarray, volumes: np.ndarray, total: float) -> np.ndarray:
+    """Return the field in [0, 1] with this total mass that is nearest to z in a diagonal metric."""
+
+    def shifted(multiplier):
+        return np.clip(z + multiplier * volumes / weights, 0, 1)
+
+    return shifted(brentq(lambda m: volumes @ shifted(m) - total, -1, 1, xtol=1e-15))
+
+
 def by_gradient_steps(M, plain: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     """Return the projection, by steps in the metric diag(M), where M has eigenvalues in [½, 2]."""
     diagonal = M.diagonal()
-
-    def admissible(z):
-        def shifted(multiplier):
-            return np.clip(z + multiplier * volumes / diagonal, 0, 1)
-
-        return shifted(brentq(lambda m: volumes @ (shifted(m) - plain), -1, 1, xtol=1e-15))
-
     u = plain
     for _ in range(60):
-        u = admissible(u - 0.8 * (M @ (u - plain)) / diagonal)
+        u = admissible(u - 0.8 * (M @ (u - plain)) / diagonal, diagonal, volumes, volumes @ plain)
     return u
 
 

@@ -92,3 +92,17 @@ def test_large_solves_in_threads_and_after_a_fork():
     if child:
         assert os.wait()[1] == 0
     """)
+
+
+@on_linux
+def test_a_limit_on_the_address_space_leaves_the_extra_fast_unloaded():
+    run("""
+        import resource
+        line = sp.diags_array([-1.0, 2.5, -1], offsets=[-1, 0, 1], shape=(110, 110))
+        K, ones = sp.kronsum(line, line, format="csr"), np.ones(110**2)
+        hb.project(y, [hb.Kernel(D), hb.Ball(0, 1)])  # BLAS takes its buffers
+        limit = int(open("/proc/self/statm").read().split()[0]) * 4096 + (150 << 20)
+        resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+        x = hb.find_zero([hb.Quadratic(K, -K @ ones), hb.Box(0, 2)], 0 * ones).x
+        assert np.allclose(x, 1)
+    """)

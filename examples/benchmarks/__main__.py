@@ -1,45 +1,20 @@
 """Print time, peak memory and true error for hilbert and its peers, set-up included.
 
-python -m examples.benchmarks                 # everything
-python -m examples.benchmarks flow random     # some parts
+python -m examples.benchmarks headline        # the headline tables
+python -m examples.benchmarks                 # every part
 python -m examples.benchmarks --quick         # small sizes, to see that it runs
 """
 
 import argparse
+import importlib
 import os
-from functools import partial
+import sys
 from pathlib import Path
 
-from . import (
-    blocks,
-    derivatives,
-    images,
-    large,
-    many_points,
-    overhead,
-    ppxa,
-    projections,
-    refinement,
-    schemes,
-    scoreboard,
-)
 from .harness import Settings
 
-PARTS = {
-    **{name: partial(projections.against_peers, name) for name in projections.FULL_SIZE},
-    "images": images.total_variation,
-    "scoreboard": scoreboard.scoreboard,
-    "ppxa": ppxa.against_ppxa,
-    "large": large.large_programs,
-    "refinement": refinement.under_refinement,
-    "batch": many_points.batches,
-    "derivatives": derivatives.derivatives,
-    "blocks": blocks.against_packed,
-    "schemes": schemes.on_projections,
-    "operators": schemes.many_operators,
-    "overhead": overhead.overhead,
-    "scale": projections.scaling,
-}
+# Each is a module with a function run(settings).
+PARTS = "headline", "refinement", "schemes", "scoreboard", "large", "many_points", "derivatives"
 
 
 def main() -> None:
@@ -48,7 +23,7 @@ def main() -> None:
         "python -m examples.benchmarks", description=__doc__.splitlines()[0]
     )
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
-    parser.add_argument("--repeats", type=int, default=4, help="runs of each solver")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each solver")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--data", type=Path, default=os.environ.get("HILBERT_DATA") or None)
     arguments = parser.parse_args()
@@ -59,8 +34,9 @@ def main() -> None:
     settings = Settings(
         1 if arguments.quick else arguments.repeats, arguments.quick, arguments.data
     )
+    sys.stdout.reconfigure(encoding="utf-8")  # the tables hold mathematical signs
     for part in arguments.parts or PARTS:
-        PARTS[part](settings)
+        importlib.import_module(f"{__package__}.{part}").run(settings)
 
 
 if __name__ == "__main__":

@@ -4,25 +4,30 @@ import importlib.util
 import itertools
 import os
 import resource
-import statistics
 import sys
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 WITH_FAST = "hilbert with `fast`"
+WARM_BELOW = 1.0  # seconds; a shorter call is made again, so that imports are not timed
 
 
-def with_and_without_fast(solve: Callable) -> dict[str, Callable]:
-    """Return hilbert's entries in a comparison."""
-    return {"hilbert": solve} | ({WITH_FAST: solve} if importlib.util.find_spec("numba") else {})
+@dataclass
+class Case:
+    """A problem, its solvers, and the error of what they return."""
+
+    name: str
+    build: Callable
+    by_hilbert: Callable
+    peers: dict[str, Callable]
+    error: Callable
 
 
 @dataclass
@@ -31,9 +36,8 @@ class Measurement:
 
     seconds: float
     megabytes: float
-    added_megabytes: float  # the peak, less what the problem itself holds
     value: Any
-    first_seconds: float | None = None  # of an earlier call, which loaded the extra `fast`
+    first_seconds: float | None = None  # of an earlier call, which compiled or loaded code
 
     def named(self, label: str) -> str:
         """Return a solver's name, with the time of its first call."""
@@ -54,27 +58,50 @@ class Settings:
         """The factor by which the number of unknowns is cut."""
         return 256 if self.quick else 1
 
-    def measure(self, build: Callable, solve: Callable, **environment: str) -> Measurement:
-        """Time ``solve(build())`` once in a new process, without the build."""
-        with patch.dict(os.environ, {"HILBERT_CHOLMOD": "0", "HILBERT_FAST": "0"} | environment):
+    def side(self, length: int) -> int:
+        """Return the side of a square grid, cut in the same way."""
+        return length // int(self.shrink**0.5)
+
+    def measure(self, build: Callable, solve: Callable, label: str = "") -> Measurement:
+        """Time ``solve(build())`` in a new process, without the build."""
+        is_fast = label == WITH_FAST
+        extras = {
+            "HILBERT_CHOLMOD": str(int("CHOLMOD" in label)),
+            "HILBERT_FAST": str(int(is_fast)),
+        }
+        with patch.dict(os.environ, extras):
             if self.quick:
-                return _run(build, solve)
+                return _once(build, solve)
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                return pool.submit(_run, build, solve).result()
+                return pool.submit(_run, build, solve, is_fast or "warm" in label).result()
 
     def compare(self, build: Callable, solvers: dict[str, Callable]) -> dict[str, Measurement]:
         """Return each solver's best run. They take turns, so that a busy machine slows all alike.
 
-        hilbert and "defaults" run as installed. Other peers also try one BLAS thread.
+        hilbert runs as installed. The peers also try one BLAS thread.
         """
         runs = {label: [] for label in solvers}
         for turn, (label, solve) in itertools.product(range(self.repeats), solvers.items()):
-            environment = {"HILBERT_CHOLMOD": str(int("CHOLMOD" in label))}
-            environment["HILBERT_FAST"] = str(int(label == WITH_FAST))
-            if turn % 2 and not (label.startswith("hilbert") or "defaults" in label):
-                environment["OPENBLAS_NUM_THREADS"] = "1"
-            runs[label].append(self.measure(build, solve, **environment))
+            one_thread = turn % 2 and not label.startswith("hilbert")
+            with patch.dict(os.environ, {"OPENBLAS_NUM_THREADS": "1"} if one_thread else {}):
+                runs[label].append(self.measure(build, solve, label))
         return {label: min(own, key=lambda run: run.seconds) for label, own in runs.items()}
+
+    def report(self, title: str, cases: Iterable[Case], fast: bool = True) -> None:
+        """Print a table with a row for each solver of each case."""
+        table(title, "Problem, unknowns", "Solver", "Seconds", "Peak MB", "Error", "Time / ours")
+        ours = ["hilbert", WITH_FAST] if fast and importlib.util.find_spec("numba") else ["hilbert"]
+        for case in cases:
+            runs = self.compare(case.build, dict.fromkeys(ours, case.by_hilbert) | case.peers)
+            for label, run in runs.items():
+                row(
+                    case.name if label == "hilbert" else "",
+                    run.named(label),
+                    run.seconds,
+                    round(run.megabytes),
+                    f"{case.error(run.value):.0e}",
+                    run.seconds / runs["hilbert"].seconds,
+                )
 
     def folder(self, name: str) -> Path | None:
         """Return a folder of public data, or say that its part is skipped."""
@@ -84,35 +111,27 @@ class Settings:
         return None
 
 
-def _memory() -> tuple[float, float]:
-    """Return this process's resident memory now and at its peak, in MB."""
+def _peak_megabytes() -> float:
+    """Return the most resident memory that this process has held."""
     if sys.platform != "linux":
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        return peak, peak
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     with open("/proc/self/status") as status:  # getrusage would count the parent's peak too
         fields = dict(line.split(":", 1) for line in status)
-    return tuple(int(fields[name].split()[0]) * 1024 / 1e6 for name in ("VmRSS", "VmHWM"))
+    return int(fields["VmHWM"].split()[0]) * 1024 / 1e6
 
 
-def _run(build: Callable, solve: Callable) -> Measurement:
-    first = None
-    if os.environ["HILBERT_FAST"] == "1":
-        first = median_time(partial(solve, build()), 1)
+def _once(build: Callable, solve: Callable) -> Measurement:
     problem = build()
-    before, start = _memory()[0], time.perf_counter()
+    start = time.perf_counter()
     value = solve(problem)
-    seconds, peak = time.perf_counter() - start, _memory()[1]
-    return Measurement(seconds, peak, peak - before, value, first)
+    return Measurement(time.perf_counter() - start, _peak_megabytes(), value)
 
 
-def median_time(action: Callable, repeats: int) -> float:
-    """Return the median seconds of a short action, in this process."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+def _run(build: Callable, solve: Callable, compiles: bool) -> Measurement:
+    first = _once(build, solve)
+    if compiles:
+        return replace(_once(build, solve), megabytes=first.megabytes, first_seconds=first.seconds)
+    return _once(build, solve) if first.seconds < WARM_BELOW else first
 
 
 def peak_bytes(action: Callable) -> int:
@@ -164,6 +183,6 @@ def table(title: str, *columns: str) -> None:
 
 
 def row(*cells: Any) -> None:
-    """Print a row; floats get three digits."""
-    texts = (f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else cell for cell in cells)
+    """Print a row; floats get two digits."""
+    texts = (f"{float(f'{cell:.2g}'):g}" if isinstance(cell, float) else cell for cell in cells)
     print("| " + " | ".join(map(str, texts)) + " |", flush=True)

@@ -1,5 +1,6 @@
 """Total-variation denoising and deblurring, beside pyproximal and a loop written by hand."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,7 +12,7 @@ from pyproximal.optimization.primaldual import PrimalDual
 import hilbert as hb
 
 from .. import tv_deblurring
-from .harness import row, search, table, with_and_without_fast
+from .harness import Case, Settings, search
 
 ACCURACY, LIMIT = 1e-4, 5000
 
@@ -71,55 +72,61 @@ def denoising(n: int) -> Denoising:
     return Denoising(problem.photograph + noise, problem.gradient)
 
 
-# For each problem and peer: its method, and the settings among which the best is searched.
-PEERS = {
-    denoising: {
-        "by hand, accelerated, searched": ("by_hand", [{"gamma": g} for g in (0.5, 0.25, 0.7, 1)]),
-        "PrimalDual, searched": ("by_pyproximal", [{"tau": 2**-k} for k in np.arange(6, 2, -0.5)]),
-        "PrimalDual, equal steps": ("by_pyproximal", [{"tau": 0.35}]),
-    },
-    tv_deblurring.make: {
-        "PrimalDual, searched": (
-            "by_pyproximal",
-            [
-                {"tau": tau, "balance": balance}
-                for tau in (3, 2, 4.5, 1.3, 7)
-                for balance in (8**-0.5, 0.25, 0.5)
-            ],
-        ),
-        "PrimalDual, equal steps": ("by_pyproximal", [{"tau": 0.35, "balance": 1.0}]),
-    },
+# Each peer's method, and the settings among which the best is searched.
+BY_HAND = {
+    "accelerated Chambolle–Pock in NumPy, tuned": (
+        "by_hand",
+        [{"gamma": gamma} for gamma in (0.5, 0.25, 0.7, 1)],
+    )
+}
+FOR_DENOISING = {
+    "pyproximal's `PrimalDual`, tuned": (
+        "by_pyproximal",
+        [{"tau": 2**-k} for k in np.arange(6, 2, -0.5)],
+    )
+}
+FOR_DEBLURRING = {
+    "pyproximal's `PrimalDual`, tuned": (
+        "by_pyproximal",
+        [
+            {"tau": tau, "balance": balance}
+            for tau in (3, 2, 4.5, 1.3, 7)
+            for balance in (8**-0.5, 0.25, 0.5)
+        ],
+    ),
+    "the same with equal steps": ("by_pyproximal", [{"tau": 0.35, "balance": 1.0}]),
 }
 
 
-def _call(method: str, problem, **options):
-    return getattr(problem, method)(**options)
+def _call(method: str, problem, **options) -> np.ndarray:
+    found = getattr(problem, method)(**options)
+    return getattr(found, "x", found)
 
 
-def total_variation(settings):
-    """Print the time to an objective error of 1e-4; every solver is stopped by the true error."""
-    n = 256 // int(settings.shrink**0.5)
-    table(f"Total variation, {n}²", "problem", "solver", "iterations", "seconds", "time / ours")
-    for name, (make, peers) in zip(["denoising", "deblurring"], PEERS.items(), strict=True):
-        build = partial(make, n)
-        problem = build()
-        best = problem.objective(problem.by_hilbert(rtol=1e-4, max_iterations=2000, strict=False).x)
+def to_accuracy(name: str, build: Callable, peers: dict) -> Case:
+    """Give each solver the iterations that first bring its objective within ACCURACY."""
+    problem = build()
+    best = problem.objective(problem.by_hilbert(rtol=1e-5, max_iterations=1000, strict=False).x)
 
-        def good(x, problem=problem, best=best):
-            return bool(problem.objective(x) <= best * (1 + ACCURACY))
+    def error(x):
+        return problem.objective(x) / best - 1
 
-        count = problem.by_hilbert(callback=lambda state, good=good: good(state.x)).iterations
-        ours = partial(_call, "by_hilbert", max_iterations=count, strict=False)
-        solvers = with_and_without_fast(ours)
-        counts = [count] * len(solvers)
-        for label, (method, grid) in peers.items():
-            runs = (partial(getattr(problem, method), **steps) for steps in grid)
-            tuned, count = search(runs, good, LIMIT)
-            chosen = ", ".join(f"{key} {value:.2g}" for key, value in tuned.keywords.items())
-            solvers[f"{label} ({chosen})"] = partial(
-                _call, method, iterations=count, **tuned.keywords
-            )
-            counts.append(count)
-        runs = settings.compare(build, solvers)
-        for (label, run), count in zip(runs.items(), counts, strict=True):
-            row(name, run.named(label), count, run.seconds, run.seconds / runs["hilbert"].seconds)
+    def good(x):
+        return bool(error(x) <= ACCURACY)
+
+    count = problem.by_hilbert(callback=lambda state: good(state.x)).iterations
+    ours = partial(_call, "by_hilbert", max_iterations=count, strict=False)
+    solvers = {}
+    for label, (method, grid) in peers.items():
+        runs = (partial(getattr(problem, method), **steps) for steps in grid)
+        tuned, count = search(runs, good, LIMIT)
+        solvers[label] = partial(_call, method, iterations=count, **tuned.keywords)
+    return Case(f"{name}, {len(problem.y)}²", build, ours, solvers, error)
+
+
+def cases(settings: Settings) -> Iterator[Case]:
+    """Yield the problems."""
+    small, large = settings.side(256), settings.side(1024)
+    yield to_accuracy("Denoising", partial(denoising, small), BY_HAND | FOR_DENOISING)
+    yield to_accuracy("Denoising", partial(denoising, large), BY_HAND)
+    yield to_accuracy("Deblurring", partial(tv_deblurring.make, small), FOR_DEBLURRING)

@@ -1,4 +1,4 @@
-"""Large programs on meshes, beside SCS, OSQP and PIQP."""
+"""Large quadratic programs on grids, beside PIQP and SCS."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import velocity_model
-from .harness import row, table
+from .harness import Settings, row, table
 from .programs import Program
 from .solvers import SOLVERS
 
@@ -51,23 +51,21 @@ def projected(m: velocity_model.Model) -> tuple[np.ndarray, bool]:
     return result.x.ravel() / 1e3, result.converged
 
 
-def large_programs(settings):
+def run(settings: Settings) -> None:
     """Print the times, and each solver's distance from our answer."""
-    shrink = int(settings.shrink**0.5)
-    cases = [("obstacle", partial(obstacle, n // shrink), None) for n in (256, 512)]
-    cases.append(("velocity", partial(lifted, 250 // shrink), partial(model, 250 // shrink)))
-    table("large", "problem", "solver", "seconds", "distance from ours", "time / ours")
-    for name, build, own in cases:
-        calls = {label: partial(solve, seconds=SECONDS) for label, solve in SOLVERS.items()}
-        ours = {"hilbert": projected if own else calls["hilbert"]}
-        runs = settings.compare(own or build, ours) | settings.compare(
-            build, {"PIQP": calls["PIQP"]}
-        )
-        # The long runs of SCS and OSQP are made only once.
-        runs |= {peer: settings.measure(build, calls[peer]) for peer in ("SCS", "OSQP")}
+    depth = settings.side(250)
+    ours, *peers = (partial(SOLVERS[name], seconds=SECONDS) for name in ("hilbert", "PIQP", "SCS"))
+    membrane = partial(obstacle, settings.side(512))
+    table("Large programs", "Problem, unknowns", "Solver", "Seconds", "Distance from ours")
+    for name, build, solve, as_program in [
+        ("Obstacle", membrane, ours, membrane),
+        ("Velocity", partial(model, depth), projected, partial(lifted, depth)),
+    ]:
+        runs = settings.compare(build, {"hilbert": solve})
+        runs |= settings.compare(as_program, dict(zip(["PIQP", "SCS"], peers, strict=True)))
         x = runs["hilbert"].value[0]
-        for label, run in runs.items():
-            distance = np.linalg.norm(run.value[0][: x.size] - x) / np.linalg.norm(x)
-            label += "" if run.value[1] else ", unfinished"
-            ratio = run.seconds / runs["hilbert"].seconds
-            row(f"{name}, {x.size:,}", label, run.seconds, f"{distance:.0e}", ratio)
+        for label, best in runs.items():
+            found, is_solved = best.value
+            distance = np.linalg.norm(found[: x.size] - x) / np.linalg.norm(x)
+            solver = label if is_solved else f"{label}, unfinished"
+            row(f"{name}, {x.size:,}", solver, best.seconds, f"{distance:.0e}")

@@ -1,15 +1,15 @@
 """Many points onto the same sets, beside OSQP with updates and loops written by hand."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-import osqp
 import scipy.sparse as sp
 
 import hilbert as hb
 
 from ..divergence_free_flow import factored_by_scipy
-from .harness import row, search, table
+from .harness import Case, Settings, search
 from .programs import Program
 from .solvers import by_piqp, columns
 from .workloads import flow_blocks
@@ -36,6 +36,8 @@ def looped(problem):
 
 def by_osqp(problem, **settings):
     """One set-up, and a new linear term for each point."""
+    import osqp
+
     (X, A, b), solver = problem, osqp.OSQP()
     rows, low, high = np.vstack([A, np.eye(100)]), np.r_[b, np.zeros(100)], np.r_[b, np.ones(100)]
     solver.setup(columns(sp.eye(100)), -X[0], columns(rows), low, high, verbose=False, **settings)
@@ -106,49 +108,31 @@ def by_block_solve(problem, width: int | None = None, rounds: int = 1):
     return found
 
 
-def small_points(count: int):
-    """Return points in R³."""
-    return np.random.default_rng(0).standard_normal((count, 3))
+def largest_error(X: np.ndarray, exact: np.ndarray) -> Callable:
+    """Return the map from answers to their largest error, relative to each point's length."""
+    return lambda found: (np.linalg.norm(found - exact, axis=1) / np.linalg.norm(X, axis=1)).max()
 
 
-def onto_ball_and_box(X):
-    """One call; only the count of iterations is sent back."""
-    return hb.project(X, [hb.Ball(0, 1), hb.Box(0, 0.8)], batch=True).iterations
-
-
-def batches(settings):
-    """Print the time for all the points, and the largest error relative to each one's length."""
+def cases(settings: Settings) -> Iterator[Case]:
+    """Yield two dense problems and a sparse one."""
     count = max(1000 // settings.shrink, 10)
-    table("Many points", "problem", "solver", "seconds", "error", "time / ours")
-
-    def compare(name, build, exact, solvers):
-        lengths, runs = np.linalg.norm(build()[0], axis=1), settings.compare(build, solvers)
-        for label, run in runs.items():
-            error = (np.linalg.norm(run.value - exact, axis=1) / lengths).max()
-            row(name, label, run.seconds, f"{error:.0e}", run.seconds / runs["hilbert"].seconds)
-
     tight = partial(by_osqp, eps_abs=1e-9, eps_rel=1e-9, max_iter=10**5)
-    for spread in (1, 10):
+    for name, spread in ("20 equations and a box, 100", 1), ("The same from 10 times as far", 10):
         build = partial(dense_problem, count, spread)
         exact = exactly(build())
-        solvers = {
-            "hilbert": batched,
-            "Douglas-Rachford by hand, searched": tuned_by_hand(build(), exact),
-            "OSQP, to 1e-9": tight,
-            "OSQP, to 1e-9, checked every 5 iterations": partial(tight, check_termination=5),
-            "OSQP, to 1e-5, polished": partial(tight, eps_abs=1e-5, eps_rel=1e-5, polishing=True),
-        }
-        solvers |= {"hilbert, point by point": looped} if spread == 1 else {}
-        compare(f"equations and a box, points of size {spread}", build, exact, solvers)
-    build = partial(sparse_problem, count, 20_200 // int(settings.shrink**0.5))
-    solvers = {
-        "hilbert": onto_kernels,
-        "`splu`, blocks of 16": partial(by_block_solve, width=16),
-        "`splu`, one block": by_block_solve,
-    }
-    name = f"flow, {build()[0].shape[1]:,} unknowns"
-    compare(name, build, by_block_solve(build(), rounds=2), solvers)
-    run = settings.measure(partial(small_points, 10**6 // settings.shrink), onto_ball_and_box)
-    print(
-        f"\nPoints in R³ onto a ball and a box: {run.seconds:.1f} s, {run.added_megabytes:.0f} MB"
-    )
+        peers = {"OSQP with updates": tight}
+        if spread == 1:  # from further away, no step brings this loop to 1e-8
+            peers["Douglas–Rachford in NumPy, tuned"] = tuned_by_hand(build(), exact)
+            peers["hilbert, point by point"] = looped
+        yield Case(name, build, batched, peers, largest_error(build()[0], exact))
+
+    build = partial(sparse_problem, count, settings.side(20_200))
+    X, _ = problem = build()
+    peers = {"SciPy's `splu` on blocks of 16, tuned": partial(by_block_solve, width=16)}
+    error = largest_error(X, by_block_solve(problem, rounds=2))
+    yield Case(f"Flow, {X.shape[1]:,}", build, onto_kernels, peers, error)
+
+
+def run(settings: Settings) -> None:
+    """Print the table."""
+    settings.report("1000 points", cases(settings), fast=False)

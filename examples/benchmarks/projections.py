@@ -1,23 +1,20 @@
-"""Flow, random and transform: hilbert beside its peers, and across sizes."""
+"""Flow, random and transform: three projections onto subspaces, and their peers."""
 
 import importlib.util
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pyproximal
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
-from threadpoolctl import threadpool_limits
 
 import hilbert as hb
 
 from ..divergence_free_flow import onto_kernel_by_scipy
-from .harness import median_time, row, table, with_and_without_fast
+from .harness import Case, Settings
 from .workloads import flow_blocks, random_blocks, transform_projectors
-
-FULL_SIZE = {"flow": 1_049_800, "random": 1_000_000, "transform": 512**2}
 
 
 @dataclass
@@ -61,8 +58,8 @@ def build(name: str, unknowns: int) -> Problem:
 
 
 def by_hilbert(problem, **options):
-    """Return hilbert's result."""
-    return hb.project(problem.x0, problem.sets(), strict=False, **options)
+    """Return hilbert's projection."""
+    return hb.project(problem.x0, problem.sets(), **options).x
 
 
 def by_lsqr(tolerance, problem):
@@ -71,14 +68,10 @@ def by_lsqr(tolerance, problem):
     return x0 - spla.lsqr(A, A @ x0, atol=0, btol=tolerance, conlim=0, iter_lim=10**5)[0]
 
 
-def by_default_lsqr(problem):
-    """LSQR on the rows as they are, with SciPy's tolerances."""
-    A = sp.vstack(problem.matrices, format="csr")
-    return problem.x0 - spla.lsqr(A, A @ problem.x0)[0]
-
-
 def by_threaded_cg(tolerance, problem):
     """SciPy's CG on AAᵀ, with unit rows, a stored transpose, and half the rows on each thread."""
+    from threadpoolctl import threadpool_limits
+
     A = problem.equations()
     with ThreadPoolExecutor(2) as pool:
 
@@ -92,31 +85,21 @@ def by_threaded_cg(tolerance, problem):
             return problem.x0 - backward(spla.cg(gram, forward(problem.x0), rtol=tolerance)[0])
 
 
-def by_dykstra(iterations, problem):
-    """The intersection of pyproximal."""
-    sets = pyproximal.projection.GenericIntersectionProj(problem.projectors, iterations, tol=0)
-    return sets(problem.x0)
-
-
 def by_splu(problem):
     """SuperLU on AAᵀ with the options that suit it."""
     return onto_kernel_by_scipy(sp.vstack(problem.matrices, format="csr"), problem.x0)
 
 
-def by_factor(factor, problem):
-    """A factor of AAᵀ, and a step of refinement."""
+def by_cholmod(problem):
+    """CHOLMOD on AAᵀ, and a step of refinement."""
+    from sksparse.cholmod import cholesky
+
     A, x = problem.equations(), problem.x0
-    solve = factor(sp.csc_matrix(A @ A.T + 1e-13 * sp.eye_array(A.shape[0])))
+    gram = sp.csc_matrix(A @ A.T + 1e-13 * sp.eye_array(A.shape[0]))
+    solve = cholesky(gram, ordering_method="amd")  # by default it also tries METIS, which is slow
     for _ in range(2):
         x = x - A.T @ solve(A @ x)
     return x
-
-
-def cholmod(matrix):
-    """Return CHOLMOD's solver."""
-    from sksparse.cholmod import cholesky
-
-    return cholesky(matrix, ordering_method="amd")  # by default it also tries METIS, which is slow
 
 
 def by_cg(tolerance, problem):
@@ -140,75 +123,24 @@ def reference(problem):
     return by_lsqr(1e-14, problem) if problem.name == "random" else by_splu(problem)
 
 
-def error_function(settings, make):
+def error_function(problem: Problem) -> Callable:
     """Return x ↦ its distance from the reference, relative to ‖x₀‖."""
-    exact, length = settings.measure(make, reference).value, np.linalg.norm(make().x0)
-    return lambda x: f"{np.linalg.norm(np.ravel(x) - exact) / length:.0e}"
+    exact = reference(problem)
+    return lambda x: np.linalg.norm(np.ravel(x) - exact) / np.linalg.norm(problem.x0)
 
 
-def next_point(problem):
-    """Return the seconds for a first and for a second point on one `Intersection`."""
-    sets = hb.Intersection(problem.sets())
-    return [median_time(partial(sets.project, x), 1) for x in (problem.x0, problem.x0[::-1])]
-
-
-# Krylov methods stop on their residual. These tolerances make their true error match ours.
-PEERS = {
-    "flow": {
-        "CHOLMOD by hand": partial(by_factor, cholmod),
-        "SciPy `splu`, tuned": by_splu,
-        "SciPy `splu`, defaults": partial(by_factor, spla.factorized),
-    },
-    "random": {
-        "SciPy CG by hand, on two threads": partial(by_threaded_cg, 1.2e-10),
-        "SciPy LSQR, unit rows": partial(by_lsqr, 1.2e-10),
-        "SciPy LSQR, defaults": by_default_lsqr,
-    },
-    "transform": {
-        "SciPy CG on the sweep": partial(by_cg, 1e-11),
-        "pyproximal Dykstra, defaults, 1000 iterations": partial(by_dykstra, 1000),
-    },
-}
-
-
-def against_peers(name, settings):
-    """Print one workload's tables; random is also run at a size at which a factor is cheap."""
-    _against_peers(name, FULL_SIZE[name] // settings.shrink, settings)
-    if name == "random" and not settings.quick:
-        _against_peers(name, 3000, settings)
-
-
-def _against_peers(name, unknowns, settings):
-    make = partial(build, name, unknowns)
-    error = error_function(settings, make)
-    columns = "solver", "seconds", "peak MB", "error", "time / ours"
-    table(f"{name}, {make().x0.size:,} unknowns", *columns)
-    solvers = {"hilbert": by_hilbert}
-    if name == "flow":
-        solvers = with_and_without_fast(by_hilbert)
-        solvers["hilbert with CHOLMOD"] = by_hilbert
-    solvers |= PEERS[name]
-    if not importlib.util.find_spec("sksparse"):
-        solvers = {label: solve for label, solve in solvers.items() if "CHOLMOD" not in label}
-    runs = settings.compare(make, solvers)
-    for label, run in runs.items():
-        x, ratio = getattr(run.value, "x", run.value), run.seconds / runs["hilbert"].seconds
-        row(run.named(label), run.seconds, round(run.megabytes), error(x), ratio)
-    if name == "flow":
-        first, second = settings.measure(make, next_point).value
-        row("hilbert, next point", second, "", "", second / first)
-
-
-def scaling(settings):
-    """Print time and memory across sizes."""
-    columns = "workload", "unknowns", "iterations", "seconds", "ns / unknown / iteration", "peak MB"
-    table("Scale", *columns, "vectors")
-    for name in FULL_SIZE:
-        for size in (10**5, 10**6, 10**7)[: 2 if name == "flow" else 3]:
-            limit = 40 if name == "transform" else 10_000
-            make = partial(build, name, size // settings.shrink)
-            run = settings.measure(make, partial(by_hilbert, max_iterations=limit))
-            unknowns, iterations = run.value.x.size, run.value.iterations
-            cost = round(1e9 * run.seconds / unknowns / iterations)
-            vectors = round(run.added_megabytes * 1e6 / (8 * unknowns))
-            row(name, f"{unknowns:,}", iterations, run.seconds, cost, round(run.megabytes), vectors)
+def cases(settings: Settings) -> Iterator[Case]:
+    """Yield the problems. The tolerances of the Krylov methods give about our true error."""
+    factors = {"SciPy's `splu`, tuned": by_splu}
+    if importlib.util.find_spec("sksparse"):
+        factors |= {"hilbert with CHOLMOD": by_hilbert, "CHOLMOD, tuned": by_cholmod}
+    for name, unknowns, peers in [
+        ("flow", 1_049_800, factors),
+        ("random", 1_000_000, {"SciPy's CG on two threads": partial(by_threaded_cg, 1.2e-10)}),
+        ("random", 3000, {"SciPy's LSQR, tuned": partial(by_lsqr, 1e-11)}),
+        ("transform", 512**2, {"SciPy's CG on the sweep": partial(by_cg, 1e-11)}),
+    ]:
+        make = partial(build, name, max(unknowns // settings.shrink, 1000))
+        problem = make()
+        title = f"{name.capitalize()}, {problem.x0.size:,}"
+        yield Case(title, make, by_hilbert, peers, error_function(problem))

@@ -7,27 +7,36 @@ import numpy as np
 
 import hilbert as hb
 
-from .harness import row, table
-from .projections import FULL_SIZE, build, by_hilbert, error_function
+from .. import tv_deblurring
+from . import fields, projections
+from .harness import Settings, row, table
 
-PLAIN_ITERATIONS = 100  # after which a plain scheme is cut off
+METHODS = "auto", "ryu", "malitsky-tam", "campoy", "pocs"
 
 
-def on_projections(settings):
-    """Print every named scheme beside "auto", at a moderate size."""
-    size = 65_536 // settings.shrink
-    makers = [partial(build, name, size) for name in FULL_SIZE]
-    errors = [error_function(settings, make) for make in makers]
-    table(f"Every scheme, {size:,} unknowns: seconds (error)", "method", *FULL_SIZE)
-    named = [(m, a) for m in ("ryu", "malitsky-tam", "campoy", "pocs") for a in (True, False)]
-    for method, accelerate in [("auto", True), *named][: 3 if settings.quick else None]:
-        limit, cells = 10_000 if accelerate else PLAIN_ITERATIONS, []
-        solve = partial(by_hilbert, method=method, accelerate=accelerate, max_iterations=limit)
-        for make, error in zip(makers, errors, strict=True):
-            run = settings.measure(make, solve)
-            more = "" if run.value.converged else "> "
-            cells.append(f"{more}{run.seconds:.2g} ({error(run.value.x)})")
-        row(f"`{method}`" + ("" if accelerate else ", plain"), *cells)
+def deblur(problem: tv_deblurring.Deblurring, **options) -> None:
+    """Solve to the accuracy that suits total variation."""
+    problem.by_hilbert(rtol=1e-3, **options)
+
+
+def seconds_of_each(settings: Settings) -> None:
+    """Print the time that each method takes to converge. POCS takes only the affine problems."""
+    n = settings.side(128)
+    torsion = partial(fields.torsion_by_hilbert, rtol=1e-3)
+    general = [
+        ("Bounded L² projection", partial(fields.make_bounded, n), fields.bounded_by_hilbert),
+        ("Torsion, to 1e-3", partial(fields.make_torsion, n), torsion),
+        ("Deblurring, to 1e-3", partial(tv_deblurring.make, n), deblur),
+    ]
+    affine = [
+        (name.capitalize(), partial(projections.build, name, n * n), projections.by_hilbert)
+        for name in ("flow", "random", "transform")
+    ]
+    table(f"Seconds on a grid of {n}²", "Problem", *(f"`{method}`" for method in METHODS))
+    for problems, methods in (general, METHODS[:-1]), (affine, METHODS):
+        for name, build, solve in problems:
+            solvers = {f"hilbert, {method}": partial(solve, method=method) for method in methods}
+            row(name, *(run.seconds for run in settings.compare(build, solvers).values()))
 
 
 def family(kind, n, rng):
@@ -50,7 +59,7 @@ def many_operators(settings):
     """Print iterations with the defaults: the geometric mean over three families and four seeds."""
     methods = ["ryu", "malitsky-tam", "campoy", "complete", "star", "sequential"]
     table("Iterations for n operators", "n", *(f"`{method}`" for method in methods))
-    for n in (3, 4, 5, 8, 12, 20)[: 1 if settings.quick else None]:
+    for n in (3, 5, 8, 20)[: 1 if settings.quick else None]:
         kinds = ("linear", "median", "constrained")
         problems = [
             family(kind, n, np.random.default_rng(seed))
@@ -65,3 +74,9 @@ def many_operators(settings):
             for method in methods
         ]
         row(n, *(round(statistics.geometric_mean(column)) for column in counts))
+
+
+def run(settings: Settings) -> None:
+    """Print both tables."""
+    seconds_of_each(settings)
+    many_operators(settings)

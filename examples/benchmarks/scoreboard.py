@@ -7,9 +7,8 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from threadpoolctl import threadpool_limits
 
-from .harness import row, table
+from .harness import Settings, row, table
 from .programs import Program, load
 from .solvers import SOLVERS, by_hilbert, by_piqp
 
@@ -33,8 +32,16 @@ def error_in_x(qp: Program, x: np.ndarray, exact: np.ndarray) -> float:
     return np.linalg.norm(x - exact) / max(map(np.linalg.norm, (exact, qp.q)))
 
 
-@threadpool_limits.wrap(1)  # on small problems, BLAS's threads only slow every solver
-def scoreboard(settings):
+def solve_each(solve, problems: list[Program]) -> list[tuple[np.ndarray, bool, float]]:
+    """Return x, the claim of success and the seconds for each problem."""
+    answers = []
+    for qp in problems:
+        start = time.perf_counter()
+        answers.append((*solve(qp, SECONDS), time.perf_counter() - start))
+    return answers
+
+
+def run(settings: Settings) -> None:
     """Print the counts and the shifted geometric mean of the times, with 3 s for a failure."""
     if not (folder := settings.folder("qp-general")):
         return
@@ -42,7 +49,7 @@ def scoreboard(settings):
     programs = [load(folder, name) for name in names]
     # At 1e-8, PIQP leaves errors above 1e-6 in x, and more digits cost it little.
     peers = SOLVERS | {"PIQP": partial(by_piqp, tolerance=1e-11)}
-    table(f"{len(names)} quadratic programs", "problems", "solver", "solved", "wrong", "ms")
+    table(f"{len(names)} quadratic programs", "Problems", "Solver", "Solved", "Wrong", "Mean ms")
     for title, problems, error, solvers in [
         ("programs", programs, error_in_value, peers),
         (
@@ -55,14 +62,15 @@ def scoreboard(settings):
         references = [by_piqp(qp, np.inf, 1e-11) for qp in problems]
         if not all(solved for _, solved in references):
             raise SystemExit("PIQP has not found every reference")
-        for label, solve in solvers.items():
+        passes = {label: partial(solve_each, solve) for label, solve in solvers.items()}
+        for label, best in settings.compare(partial(list, problems), passes).items():
             times, solved, wrong = [], 0, 0
-            for qp, (exact, _) in zip(problems, references, strict=True):
-                start = time.perf_counter()
-                x, claimed = solve(qp, SECONDS)
-                seconds = time.perf_counter() - start
+            for qp, (exact, _), (x, claimed, seconds) in zip(
+                problems, references, best.value, strict=True
+            ):
                 right = claimed and error(qp, x, exact) <= ACCURACY
-                solved, wrong = solved + right, wrong + (claimed and not right)
+                solved += right
+                wrong += claimed and not right
                 times.append(seconds if right else SECONDS)
             mean = statistics.geometric_mean(np.add(times, SHIFT)) - SHIFT
             row(title, label, solved, wrong, round(1e3 * mean))

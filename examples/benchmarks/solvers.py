@@ -5,10 +5,8 @@ import io
 import time
 
 import numpy as np
-import osqp
 import piqp
 import scipy.sparse as sp
-import scs
 
 import hilbert as hb
 
@@ -29,8 +27,7 @@ def columns(matrix) -> sp.csc_matrix:
 
 def by_hilbert(qp: Program, seconds: float, is_projection=False) -> tuple[np.ndarray, bool]:
     """Solve with the defaults; by `project` if P is the identity."""
-    end = time.perf_counter() + seconds
-    options = {"strict": False, "callback": lambda _: time.perf_counter() > end}
+    options = {"strict": False, "time_limit": seconds}
     if is_projection:
         result = hb.project(-qp.q, qp.sets(), **options)
     else:
@@ -40,6 +37,8 @@ def by_hilbert(qp: Program, seconds: float, is_projection=False) -> tuple[np.nda
 
 def by_scs(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
     """Solve with a zero cone for the equations, and a row for each finite side of the rest."""
+    import scs
+
     A, low, high = qp.all_rows()
     fixed = low == high
     above, below = np.isfinite(high) & ~fixed, np.isfinite(low) & ~fixed
@@ -57,6 +56,8 @@ def by_scs(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
 
 def by_osqp(qp: Program, seconds: float) -> tuple[np.ndarray, bool]:
     """Solve with polishing."""
+    import osqp
+
     (A, low, high), solver = qp.all_rows(), osqp.OSQP()
     limits = {"eps_abs": TOLERANCE, "eps_rel": TOLERANCE, "time_limit": seconds, "max_iter": 10**7}
     solver.setup(

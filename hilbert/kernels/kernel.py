@@ -17,11 +17,11 @@ import numpy as np
 
 from ..arguments import Array
 from ..numerics import threads
+from ..numerics.address_space import has_room_for_library
 from . import workspace
 
 # Loading Numba takes half a second, so it waits until a run's passes have covered this many
-# entries.
-# The count is the run's own, so that results do not depend on what the process did before.
+# entries. The count is the run's own, so that results do not depend on the process's past.
 _ENTRIES_BEFORE_LOADING = 8_000_000
 # From this many entries, a pass gains more from another thread than it costs to wake it.
 _THREADED = 400_000
@@ -36,6 +36,8 @@ def entry(parameter: Any, i: int) -> Any:
 
 @cache
 def _numba() -> Any:
+    if not has_room_for_library():
+        return None
     try:
         numba = importlib.import_module("numba")
     except ImportError:

@@ -20,6 +20,7 @@ import scipy.sparse as sp
 
 from ..arguments import Array
 from ..numerics import matrices, threads
+from ..numerics.address_space import has_room_for_library
 from ..numerics.matrices import Matrix
 
 
@@ -45,6 +46,8 @@ _THREADED = 200_000
 
 @cache
 def _library() -> Any:
+    if not has_room_for_library():
+        return None
     try:
         files = importlib.metadata.files("mkl") or []
         path = next(file.locate() for file in files if "mkl_rt" in file.name)

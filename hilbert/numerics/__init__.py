@@ -1,1 +1,1 @@
-"""Array kernels and matrix factorisations, which know nothing of spaces."""
+"""Helpers for arrays, matrices and threads, which know nothing of spaces."""

@@ -1,1 +1,1 @@
-"""Inner products, and the only code that knows how vectors are stored."""
+"""Inner products, and how vectors are stored: in one array, in blocks or over MPI ranks."""
