@@ -15,10 +15,12 @@ hooks: [docs/theme/formulas.py]
 nav:
   - Learn:
       - Getting started: index.md
+      - Tutorial: tutorial.md
       - Concepts: concepts.md
       - Gallery: gallery.md
       - Coming from pyproximal: pyproximal.md
   - Guides:
+      - Function spaces: function-spaces.md
       - Choosing a method: choosing.md
       - Large problems: sparse.md
       - What you can pass: inputs.md
@@ -26,7 +28,6 @@ nav:
       - Many points: batches.md
       - Derivatives: derivatives.md
       - Your own resolvent: resolvents.md
-      - Function spaces: function-spaces.md
       - MPI: mpi.md
   - Reference:
       - API: api.md

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +29,11 @@ class PerPoint:
 def is_tensor(value: object) -> bool:
     """Tell a tensor of PyTorch, without importing that."""
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def holds_parameter(values: Sequence[Any]) -> bool:
+    """Tell whether a list holds a tensor that needs a gradient."""
+    return "torch" in sys.modules and any(is_tensor(v) and v.requires_grad for v in values)
 
 
 def values_of(tensor: Any) -> Any:

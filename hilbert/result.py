@@ -17,8 +17,8 @@ class Status(StrEnum):
     Attributes
     ----------
     CONVERGED
-        The estimated error is within the tolerance and, unless all terms are affine sets, duals
-        satisfy the optimality conditions.
+        The estimated error is about `rtol`, and at most 100·rtol where rounding errors allow no
+        less. Unless all terms are affine sets, duals also satisfy the optimality conditions.
     INFEASIBLE
         The sets have no common point.
     UNBOUNDED

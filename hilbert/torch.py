@@ -7,6 +7,8 @@ once.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +39,7 @@ def project(x0: Any, sets: Sequence[Any], **options: Any) -> Any:
     sets : list
         As for `hilbert.project`. Their array arguments may be tensors, also inside `per_point`.
     **options : dict
-        The keywords of `hilbert.project`.
+        The keywords of `hilbert.project`. ``differentiable`` is set as the tensors need it.
 
     Returns
     -------
@@ -57,7 +59,7 @@ def find_zero(operators: Sequence[Any], x0: Any, **options: Any) -> Any:
     x0 : tensor, array_like, or dict of these
         The start. The solution does not depend on it.
     **options : dict
-        The keywords of `hilbert.find_zero`.
+        The keywords of `hilbert.find_zero`. ``differentiable`` is set as the tensors need it.
 
     Returns
     -------
@@ -136,13 +138,11 @@ class _Solution(torch.autograd.Function):  # type: ignore[misc]
     def backward(context: Any, *outputs: Any) -> tuple[Any, ...]:
         result, names, all_keys, tensors = context.solved
         g = dict(zip(names, map(values_of, outputs), strict=True))
-        gradients = vars(result.vjp(g.get(None, g)))
-        found = []
-        for keys, tensor in zip(all_keys, tensors, strict=True):
-            gradient = gradients
-            for key in keys:
-                gradient = gradient[key]
-            found.append(_like(tensor, gradient) if tensor.requires_grad else None)
+        gradients = vars(result.vjp(g.get(None, g)))  # the key None stands for an unnamed x
+        found = [
+            _like(tensor, reduce(getitem, keys, gradients)) if tensor.requires_grad else None
+            for keys, tensor in zip(all_keys, tensors, strict=True)
+        ]
         return None, None, None, None, *found
 
 

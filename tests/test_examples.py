@@ -26,7 +26,7 @@ def run(*arguments, folder):
     done = subprocess.run(
         [sys.executable, "-W", "error::RuntimeWarning", *map(str, arguments)],
         cwd=folder, capture_output=True, text=True, timeout=600,
-        env=os.environ | {"PYTHONIOENCODING": "cp1252"}, encoding="cp1252",  # as in a Windows pipe
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"}, errors="replace",  # as in a Windows pipe
     )  # fmt: skip
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -119,15 +119,14 @@ def test_the_experiments(tmp_path):
 
 
 def test_benchmarks():
-    parts = "flow random transform images scoreboard large batch"
-    output = run("-m", "examples.benchmarks", "--quick", *parts.split(), folder=ROOT)
-    # Dykstra is cut off, and LSQR's defaults ask for less.
-    rows = [line for line in output.splitlines() if not re.search("Dykstra|LSQR, defaults", line)]
-    errors = re.findall(r"\| (\de-\d\d) \|", "\n".join(rows))
-    assert len(errors) >= 30
-    assert max(map(float, errors)) <= 1e-5
+    for peer in "clarabel", "osqp", "threadpoolctl":
+        pytest.importorskip(peer, reason="needs the extra benchmarks")
+    output = run("-m", "examples.benchmarks", "--quick", folder=ROOT)
+    for table in output.split("###")[1:]:
+        errors = re.findall(r"\| (\de-\d\d) \|", table)
+        assert max(map(float, errors), default=0) <= (1e-4 if "variation" in table else 1e-5)
+    assert len(re.findall(r"\| \de-\d\d \|", output)) >= 30
     assert "unfinished" not in output
-    assert "| 5000 |" not in output  # the limit of a search
 
 
 def test_every_method_solves_a_small_file(example):

@@ -1,8 +1,16 @@
 """What the gradients with respect to one operator's arguments are made from.
 
-At the solution, an operator has a point y and a dual u. The transposed solve gives it an adjoint
-point a and an adjoint dual p. Suppose that a change of its arguments moves its graph so that
-(y + δy, u + δu) lies on the new one. Then the loss changes by Re(pᴴδy − aᴴδu), to first order.
+At the solution, operator i has a point y and a dual uᵢ on its graph. The transposed solve gives an
+adjoint point a and adjoint duals pᵢ, such that each (a, pᵢ) lies on the transpose of the linearised
+graph, and
+
+    Σpᵢ = g for a zero of the sum,  Ma + Σpᵢ = g for a projection in the metric M
+
+Suppose that a change of an operator's arguments moves its graph so that (y + δy, u + δu) lies on
+the new one. Then the loss changes by Re(pᴴδy − aᴴδu), to first order.
+
+For example, a box has a = 0 in the entries that a bound holds, and p = 0 in the others. A change of
+an active bound is a δy, so the gradient for that bound is p.
 
 Duals are covectors here: the metric times the vectors that the solvers hold.
 """
@@ -41,14 +49,18 @@ class Adjoints(NamedTuple):
 def of_pairs(
     term: Term, layout: Layout, x: Array, a: Array, primal: Pair, adjoint: Pair
 ) -> Adjoints:
-    """Return a term's vectors at one point, from its pairs in the two solutions."""
+    """Return a term's vectors at one point, from its pairs in the two solutions.
+
+    Zeros stand for the vectors that no rule reads: u and p of a forward term or a composition, and
+    y and a on the rows of a set of equations or inequalities.
+    """
 
     def stack(y: Array, u: Array, a: Array, p: Array, X: Layout | None = None) -> Adjoints:
         u, p = (v if X is None else X.apply_metric(v) for v in (u, p))
         return Adjoints(y[np.newaxis], u[np.newaxis], a[np.newaxis], p[np.newaxis])
 
     zero = np.zeros_like(a)
-    if primal is NO_PAIR or adjoint is NO_PAIR:  # a forward term, whose rule needs no duals
+    if primal is NO_PAIR or adjoint is NO_PAIR:
         return stack(x, zero, a, zero)
     if isinstance(term, ComposedTerm):
         rows = stack(primal.point, primal.dual, adjoint.point, adjoint.dual, term.codomain)

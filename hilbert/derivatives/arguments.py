@@ -15,17 +15,17 @@ from ..objects import recipe_of
 from ..spaces.names import Named
 
 
-def stacked(argument: Any, shape: tuple[int, ...], whole: bool = False) -> Array:
+def stacked(argument: Any, shape: tuple[int, ...], broadcast: bool = False) -> Array:
     """Return an argument with a first axis for the points, which has length 1 if they share it.
 
-    The rest combines with arrays of this shape. With `whole`, it is that shape.
+    The other axes broadcast against `shape`. With `broadcast`, they are that shape.
     """
     values = argument.values if isinstance(argument, PerPoint) else np.asarray(argument)[np.newaxis]
     values = fitted_stack(values, shape)
-    return np.broadcast_to(values, (len(values), *shape)) if whole else values
+    return np.broadcast_to(values, (len(values), *shape)) if broadcast else values
 
 
-def of_array(gradients: Array, argument: Any, form: tuple[int, ...] | None) -> Array:
+def array_gradient(gradients: Array, argument: Any, form: tuple[int, ...] | None) -> Array:
     """Return the gradient for an argument, from that for each entry that it was spread to.
 
     `form` is the shape in which the user gave it, if that is known.
@@ -39,8 +39,8 @@ def of_array(gradients: Array, argument: Any, form: tuple[int, ...] | None) -> A
     return np.asarray(total.sum()) if form == () else total.reshape(form)
 
 
-def of_map(A: LinearOperator, form: Any, products: Sequence[tuple[Array, Array]]) -> Any:
-    """Return Σ uvᴴ over the points and these pairs of stacks, as the gradient for a map.
+def map_gradient(A: LinearOperator, form: Any, products: Sequence[tuple[Array, Array]]) -> Any:
+    """Return Σ left·rightᴴ over the points and these pairs of stacks, as the gradient for a map.
 
     It is None unless the map is stored, or is a dict of maps of which some are.
     """

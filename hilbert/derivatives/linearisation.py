@@ -46,8 +46,8 @@ from ..spaces.names import Named
 from . import transposed
 from .adjoints import Adjoints, of_pairs
 
-# A random vector has about 1/√n of its length in a kernel. A solve that leaves this share of that
-# shows that there is none.
+# If F′ is singular, a random g has about ‖g‖/√n in its kernel, and no solve removes that part. A
+# residual of this fraction of it therefore shows that x is unique.
 _OUTSIDE_KERNEL = 1e-3
 
 
@@ -69,20 +69,21 @@ class Linearisation:
     def adjoints(self, g: Array) -> tuple[Array, list[Adjoints]]:
         """Return a, and the vectors of each term."""
         problem = self._precise
-        primal, adjoint = self._of_affine_sets(g) if self._is_affine else self._of_any_terms(g)
+        solve = self._of_affine_sets if self._is_large_affine_projection else self._of_any_terms
+        primal, adjoint = solve(g)
         pairs = zip(problem.terms, primal.pairs, adjoint.pairs, strict=True)
         vectors = [of_pairs(A, problem.layout, primal.x, adjoint.x, *both) for A, *both in pairs]
         return adjoint.x, vectors
 
     @property
-    def _is_affine(self) -> bool:
+    def _is_large_affine_projection(self) -> bool:
         """Whether it is a projection onto affine sets that is too large for an SVD."""
         problem = self._problem
         size = problem.layout.size * (1 + len(problem.terms))
         return problem.is_flat and bool(problem.weight) and size > transposed.LARGEST_DENSE
 
     def _of_affine_sets(self, g: Array) -> tuple[Solution, Solution]:
-        """Then a is the projection of M⁻¹g onto the parallel subspaces, by the usual routes."""
+        """For affine sets, a is the projection of M⁻¹g onto the parallel subspaces."""
         problem = self._precise
         layout = problem.layout
         start_point = layout.solve_metric(g).astype(layout.dtype)
@@ -92,9 +93,13 @@ class Linearisation:
         x = self._given.x.astype(layout.dtype)
         # Each set of multipliers costs a solve, and only the gradients of arguments need them.
         parts = list(ingredients(self._operators))
-        if any(map(_is_matrix, parts)):
+        needs_primal_duals = any(map(_is_matrix, parts))
+        needs_adjoint_duals = any(isinstance(part, np.ndarray) for part in parts)
+        if needs_primal_duals:
             return self._affine_solution, solution_of(parallel, options)
-        if any(isinstance(part, np.ndarray) for part in parts):
+        if needs_adjoint_duals:
+            # The gradient for a right-hand side reads only p, so any pairs can stand for the
+            # primal.
             adjoint = solution_of(parallel, options)
             return Solution(x, [pair._replace(point=x) for pair in adjoint.pairs]), adjoint
         a = run_to_end(start(parallel, options), start_point, MAX_ITERATIONS)
@@ -164,20 +169,24 @@ class Linearisation:
         self, block: Rows, w: Array, sizes: Array, step: Step, noise: float
     ) -> tuple[Derivative, float]:
         """Return J′(w) and its relative error. Differences serve only pointwise resolvents."""
+        increment = noise**0.5  # the best for a one-sided difference, and also its relative error
         if (known := block.derivative(w, step)) is not None:
-            is_rough = block.B.is_foreign and block.B.has_stored_derivative
-            return known, noise**0.5 if is_rough else noise
+            may_be_differences = block.B.is_foreign and block.B.has_stored_derivative
+            return known, increment if may_be_differences else noise
+        # A block does not tell which of the user's objects it came from. If they all rely on
+        # `linearize` alone, then one of them has returned None.
         hooks = [_hooks(A) for A in _opaque_parts(self._operators)]
-        if hooks and not any(own - {"linearize"} for own in hooks):
+        if hooks and all(names <= {"linearize"} for names in hooks):
             raise _no_derivative(block.label)
-        share = noise**0.5
         if block.is_entrywise:
-            return block.slopes(w, step, share, sizes), share
+            return block.slopes(w, step, increment, sizes), increment
         resolve = partial(block.resolve, own_step=step)
-        free = by_differences(resolve, w, resolve(w), share * sizes, block.layout)
+        product = by_differences(resolve, w, resolve(w), increment * sizes, block.layout)
         u, v = block.layout.double().random(2).reshape(2, -1)
-        twist = abs(dot(v, free(u)) - dot(u, free(v)))
-        return Derivative(free=free, is_symmetric=twist <= share**0.5 * EUCLIDEAN.norm(u)), share
+        asymmetry = abs(dot(v, product(u)) - dot(u, product(v)))
+        # This lies midway, on a log scale, between the differences' error and a true asymmetry.
+        is_symmetric = asymmetry <= increment**0.5 * EUCLIDEAN.norm(u)
+        return Derivative(free=product, is_symmetric=is_symmetric), increment
 
     @cached_property
     def _solve(self) -> transposed.Solve:
@@ -200,7 +209,8 @@ class Linearisation:
         if isinstance(layout, NamedLayout):  # a real block has no imaginary part
             g = layout.imported(layout.unpack(g), "g")
         enough = max(_OUTSIDE_KERNEL / g.size**0.5, SLACK * self._jacobian.accuracy)
-        return self._solve(g.ravel(), enough)[2] <= 2 * enough
+        _, _, residual = self._solve(g.ravel(), enough)
+        return residual <= 2 * enough  # the true residual may be a little above the recurred one
 
 
 def _adjoint_pair(term: AffineTerm, a: Array) -> Pair:
@@ -234,10 +244,10 @@ def _is_strongly_convex(operator: Any) -> bool:
 def _opaque_parts(operator: Any) -> Iterator[Resolvent]:
     """Yield the resolvents in an operator, or in a list, that are not the catalogue's own."""
     for part in ingredients(operator):
-        is_theirs = isinstance(part, Entry) and any(
+        wraps_pyproximal = isinstance(part, Entry) and any(
             hasattr(a, "prox") for a in arguments_of(part).values()
         )
-        if runs_own_code(part) or (is_theirs and isinstance(part, Resolvent)):
+        if runs_own_code(part) or (wraps_pyproximal and isinstance(part, Resolvent)):
             yield part
 
 

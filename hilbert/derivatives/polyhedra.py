@@ -35,9 +35,10 @@ from .arguments import stacked
 _MOST_ROWS = 300
 # The points go in groups whose dense matrices hold about this many numbers.
 _ENTRIES = 2**21
-# The system for unit rows is solved with this shift. If that leaves a larger residual than the
-# second number for an arbitrary right side, the rows are dependent, or nearly so.
-_SHIFT, _SOLVED = 1e-14, 1e-8
+# The system for unit rows is solved with this shift, so that dependent rows raise no error.
+_SHIFT = 1e-14
+# If the shift leaves this residual for a random right side, the rows are dependent, or nearly so.
+_DEPENDENT_RESIDUAL = 1e-8
 
 
 class _Rows(NamedTuple):
@@ -51,9 +52,10 @@ class _Rows(NamedTuple):
 def adjoints_of_batch(
     operators: list[Any], layout: Layout, X0: Array, X: Array, G: Array, error: float
 ) -> tuple[Array, list[Adjoints], Array] | None:
-    """Return a, each operator's vectors, and the points for which those do not hold.
+    """Return a, each operator's vectors, and the points whose active rows are dependent.
 
-    It is None unless the sets are polyhedra with a few stored rows, in a diagonal metric.
+    The caller must compute the vectors of those points again. The whole result is None unless the
+    sets are polyhedra with a few stored rows, in a diagonal metric.
     """
     is_plain = layout.dtype.kind != "c" and not isinstance(layout, NamedLayout)
     if not is_plain or layout.weights is None:
@@ -65,24 +67,31 @@ def adjoints_of_batch(
     weights = layout.weights
     x0, x, g = (v.reshape(len(X), -1).astype(float) for v in (X0, X, G))
     lengths = np.sqrt(np.maximum(x0**2 @ weights, x**2 @ weights))
-    slack = error * lengths[:, np.newaxis] / np.sqrt(weights)  # how far each entry may be off
+    entry_errors = error * lengths[:, np.newaxis] / np.sqrt(weights)
 
-    active = [_is_active(R, x, slack) for R in sets]
-    holders = sum(held for R, held in zip(sets, active, strict=True) if R.L is None) + 0 * x
-    L = np.vstack([x[:0], *(R.L for R in sets if R.L is not None)])
-    rows = np.hstack(
-        [x[:, :0], *(held for R, held in zip(sets, active, strict=True) if R.L is not None)]
-    )
-    sides = np.stack([weights * (x0 - x), g], axis=-1)
-    multipliers, is_doubtful = _multipliers(L, rows, (holders == 0) / weights, sides)
-    rest = sides - L.T @ multipliers
-    a = (holders == 0) * rest[..., 1] / weights
+    active = [_is_active(R, x, entry_errors) for R in sets]
+    active_bound_count = np.zeros_like(x)
+    L = np.zeros((0, layout.size))
+    is_active_row = np.zeros((len(x), 0))
+    for R, held in zip(sets, active, strict=True):
+        if R.L is None:
+            active_bound_count += held
+        else:
+            L = np.vstack([L, R.L])
+            is_active_row = np.hstack([is_active_row, held])
+    W = (active_bound_count == 0) / weights
+    right_sides = np.stack([weights * (x0 - x), g], axis=-1)
+    multipliers, is_dependent = _multipliers(L, is_active_row, W, right_sides)
+    remainder = (
+        right_sides - L.T @ multipliers
+    )  # Ma on free entries, and the bounds' duals on others
+    a = W * remainder[..., 1]
 
     vectors = []
     first = 0
     for R, held in zip(sets, active, strict=True):
         if R.L is None:  # bounds that coincide share their dual
-            duals = rest * (held / np.maximum(holders, 1))[..., np.newaxis]
+            duals = remainder * (held / np.maximum(active_bound_count, 1))[..., np.newaxis]
             inner = None
         else:
             own = multipliers[:, first : first + len(R.L)]
@@ -91,7 +100,7 @@ def adjoints_of_batch(
             inner = Adjoints(x @ R.L.T, own[..., 0], a @ R.L.T, own[..., 1])
         whole = Adjoints(x, duals[..., 0], a, duals[..., 1], inner)
         vectors.append(whole.mapped(lambda v: v.reshape(X.shape)))
-    return a.reshape(X.shape), vectors, np.flatnonzero(is_doubtful)
+    return a.reshape(X.shape), vectors, np.flatnonzero(is_dependent)
 
 
 def _rows_of(C: Any, layout: Layout) -> _Rows | None:
@@ -99,10 +108,12 @@ def _rows_of(C: Any, layout: Layout) -> _Rows | None:
     if runs_own_code(C):
         return None
     if isinstance(C, Box):
-        lower, upper = (stacked(own[name], layout.shape, whole=True) for name in ("lower", "upper"))
+        lower, upper = (
+            stacked(own[name], layout.shape, broadcast=True) for name in ("lower", "upper")
+        )
         return _Rows(None, lower.reshape(len(lower), -1), upper.reshape(len(upper), -1))
     if isinstance(C, HalfSpace):
-        normal = stacked(own["normal"], layout.shape, whole=True).reshape(1, -1)
+        normal = stacked(own["normal"], layout.shape, broadcast=True).reshape(1, -1)
         return _Rows(normal * layout.weights, np.array(-np.inf), stacked(own["offset"], (1,)))
     if isinstance(C, Composed) and type(own["B"]) is Box and not runs_own_code(own["B"]):
         if own["L"].dimsd[1:] or recipe_of(C).keywords["shape"]:
@@ -123,11 +134,11 @@ def _rows_of(C: Any, layout: Layout) -> _Rows | None:
     return _Rows(matrices.dense(A.matrix()).astype(float), lower, upper)
 
 
-def _is_active(R: _Rows, x: Array, slack: Array) -> Array:
+def _is_active(R: _Rows, x: Array, errors: Array) -> Array:
     if R.L is not None:
         x = x @ R.L.T
-        slack = np.sqrt(slack**2 @ R.L.T**2)
-    return (x <= R.lower + slack) | (x >= R.upper - slack)
+        errors = np.sqrt(errors**2 @ R.L.T**2)
+    return (x <= R.lower + errors) | (x >= R.upper - errors)
 
 
 def _multipliers(L: Array, active: Array, W: Array, sides: Array) -> tuple[Array, Array]:
@@ -137,7 +148,7 @@ def _multipliers(L: Array, active: Array, W: Array, sides: Array) -> tuple[Array
     """
     count, order = active.shape
     found = np.zeros((count, order, sides.shape[-1]))
-    is_doubtful = np.zeros(count, bool)
+    is_dependent = np.zeros(count, bool)
     width = max(_ENTRIES // max(L.size, order**2, 1), 1)
     probe = np.random.default_rng(0).uniform(1, 2, (order, 1))
     for first in range(0, count if order else 0, width):
@@ -148,9 +159,10 @@ def _multipliers(L: Array, active: Array, W: Array, sides: Array) -> tuple[Array
         scales = (active[own] / np.where(lengths > 0, lengths, 1.0))[..., np.newaxis]
         gram *= scales * scales.swapaxes(1, 2)
         gram += np.eye(order) * (1 - active[own, np.newaxis])
-        right = np.concatenate([scales * (weighted @ sides[own]), probe + 0 * scales], axis=-1)
+        probes = np.broadcast_to(probe, scales.shape)
+        right = np.concatenate([scales * (weighted @ sides[own]), probes], axis=-1)
         solution = np.linalg.solve(gram + _SHIFT * np.eye(order), right)
-        # The shift leaves a residual that is large only along a direction with no curvature.
-        is_doubtful[own] = _SHIFT * np.abs(solution[..., -1]).max(axis=1) > _SOLVED
+        # The shift leaves a residual that is large only along the kernel of the Gram matrix.
+        is_dependent[own] = _SHIFT * np.abs(solution[..., -1]).max(axis=1) > _DEPENDENT_RESIDUAL
         found[own] = scales * solution[..., :-1]
-    return found, is_doubtful
+    return found, is_dependent

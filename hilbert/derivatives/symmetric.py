@@ -1,13 +1,17 @@
 """The transposed solve by products alone, where all terms are subdifferentials.
 
-With the step s, the unknowns α = γa/s and ν = ρω solve the symmetric system
+The symbols are those of `transposed.py`. The unknowns α = γa/step and ν = Rω solve
 
-    [s·G′/γ     LᴴNρ(Id − D)/ρ  ] [α]   [g]
-    [N(Id − D)L  −γN(Id − D)D/ρ ] [ν] = [0]
+    [step·G′/γ    LᴴNR(Id − D)R⁻¹  ] [α]   [g]
+    [N(Id − D)L   −γN(Id − D)DR⁻¹  ] [ν] = [0]
 
-where γ is the typical gain of s·G′. Two kinds of rows are eliminated first, which halves the number
-of products. An entrywise D > 0 adds LᴴWL to s·G′, with W = ρ(Id − D)/D. A row that selects an entry
-of x and has D = 0, such as an active bound, holds that entry of α at 0.
+which is symmetric. A resolvent's rows are eliminated first, which halves the number of products,
+if D is diagonal there and each of its entries is of one of two kinds:
+
+- An entry that is well above 0 adds to LᴴWL in H = step·G′ + LᴴWL, with W = R(Id − D)/D.
+- An entry 0 in a row that selects one unknown, such as an active bound, holds that unknown at 0.
+
+H then stands for step·G′ above. γ = ‖Hz‖/‖z‖, for a random z, balances the two block rows.
 """
 
 from __future__ import annotations
@@ -25,9 +29,10 @@ from ..resolvents.derivative import Derivative
 from ..solvers.optimality.jacobian import Jacobian
 from ..spaces.base import EUCLIDEAN
 
-# A Krylov method gets this many products. It is restarted from its true residual up to the second
-# number of times, while that halves.
-KRYLOV_STEPS, _RESTARTS = 20_000, 6
+# A Krylov method gets this many products before a restart.
+KRYLOV_STEPS = 20_000
+# Restarts from the true residual remove the rounding errors of the recurrences, so a few suffice.
+_MOST_RESTARTS = 6
 # A row with a smaller slope than this is not eliminated, since its W would be huge.
 _LEAST_SLOPE = 1e-3
 
@@ -37,18 +42,18 @@ _norm = EUCLIDEAN.norm
 def restarted(
     apply: Map, solve: Callable[[Array, float], Array], b: Array, rtol: float
 ) -> tuple[Array, float]:
-    """Return d and ‖b − Ad‖/‖b‖, from solves that take a residual and the share of it to leave."""
+    """Return d and ‖b − Ad‖/‖b‖, from solves that take a residual and a relative tolerance."""
     d = np.zeros_like(b)
     residual = b
     target = rtol * _norm(b)
-    for _ in range(_RESTARTS):
+    for _ in range(_MOST_RESTARTS):
         if (before := _norm(residual)) <= target:
             break
         trial = d + solve(residual, target / before)
-        left = b - apply(trial)
-        if _norm(left) < before:
+        trial_residual = b - apply(trial)
+        if _norm(trial_residual) < before:
             d = trial
-            residual = left
+            residual = trial_residual
         if not _norm(residual) <= before / 2:
             break
     return d, _norm(residual) / (_norm(b) or 1.0)
@@ -67,14 +72,14 @@ class ByMINRES:
         self._size = form.columns
         for block, J in zip(form.blocks, jacobian.D, strict=True):
             self._add(block, J, penalty[block.span])
-        self._holders = np.zeros(form.columns)
+        self._holding_rows = np.zeros(form.columns)
         for block, held in self._held.items():
             assert block.place is not None
-            self._holders[block.place.where] += held
-        self._is_free = self._holders == 0
+            self._holding_rows[block.place.where] += held
+        self._is_free = self._holding_rows == 0
         self._weighted = {block: W for block, W in self._weights.items() if W.any()}
         probe = gaussian(seeded(), form.columns, form.dtype)
-        self._gain = _norm(self._curvature(probe)) / _norm(probe) or 1.0
+        self._gamma = _norm(self._curvature(probe)) / _norm(probe) or 1.0
 
     def _add(self, block: Rows, J: Derivative, rho: Array) -> None:
         slopes = np.broadcast_to(np.real(J.diagonal), block.size)
@@ -97,7 +102,7 @@ class ByMINRES:
         return in_field(block.adjoint(block.times_metric(v)), self._jacobian.form.dtype)
 
     def _curvature(self, a: Array) -> Array:
-        """Return (s·G′ + LᴴWL)a."""
+        """Return Ha."""
         total = self._jacobian.step * self._jacobian.curvature(a)
         for block, W in self._weighted.items():
             total = total + self._back(block, W * block.apply(a))
@@ -108,11 +113,11 @@ class ByMINRES:
         form = self._jacobian.form
         a = in_field(d[: form.columns], form.dtype)
         image = np.empty_like(d)
-        top = np.divide(self._curvature(a), self._gain, out=image[: form.columns])
+        top = np.divide(self._curvature(a), self._gamma, out=image[: form.columns])
         for block, J, rho, span in self._kept:
             moved = J(d[span] / rho)
             top += self._back(block, d[span] - rho * moved)
-            gap = block.apply(a) - self._gain * moved
+            gap = block.apply(a) - self._gamma * moved
             image[span] = block.times_metric(gap - J(gap))
         return image
 
@@ -127,19 +132,21 @@ class ByMINRES:
         b = np.zeros(self._size, form.row_dtype)
         b[: form.columns] = g * self._is_free
 
-        def solve(residual: Array, share: float) -> Array:
-            return minres(self._apply, residual, share, KRYLOV_STEPS)
+        def solve(residual: Array, rtol: float) -> Array:
+            return minres(self._apply, residual, rtol, KRYLOV_STEPS)
 
         d, residual = restarted(self._apply, solve, b, rtol)
-        a = in_field(d[: form.columns], form.dtype) / self._gain
+        a = in_field(d[: form.columns], form.dtype) / self._gamma
         v = np.zeros(form.rows, form.row_dtype)
         for block, J, rho, span in self._kept:
             v[block.span] = d[span] - rho * J(d[span] / rho)
         for block, W in self._weights.items():
             v[block.span] = W * block.apply(a)
-        # What is left of g at a held entry is shared among the rows that hold it.
-        left = (g - self._product(d)[: form.columns]) / np.maximum(self._holders, 1)
+        # What is left of g at a held entry is divided among the rows that hold it.
+        remainder = (g - self._product(d)[: form.columns]) / np.maximum(self._holding_rows, 1)
         for block, held in self._held.items():
             assert block.place is not None
-            v[block.span] += held * left[block.place.where] / block.apply(np.ones(form.columns))
+            v[block.span] += (
+                held * remainder[block.place.where] / block.apply(np.ones(form.columns))
+            )
         return self._jacobian.step * a, v, residual

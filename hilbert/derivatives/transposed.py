@@ -1,10 +1,17 @@
 """The solve with the transpose of F′, the derivative of the optimality conditions.
 
-With D = J′(w), the weights ρ and the metric N of the rows, it finds a and v such that
+In the standard form 0 ∈ Gx + L*B(Lx), the conditions of `solvers/optimality/conditions.py` are
 
-    G′ᵀa + LᴴNv = g,  (Id − D)ᵀρN·La = step·DᵀNv
+    F(x, w) = (step·Gx + LᴴNR(w − Jw), Lx − Jw) = 0
 
-If D is symmetric, then v = ρ(Id − D)ω, where F′(a/step, ω) = (g, 0) with G′ᵀ in place of G′.
+J is the resolvent of B, and D is its derivative at the solution's w. R is the diagonal matrix of
+the rows' weights ρ, and N is the metric of the rows. The transpose of F′ gives the adjoint point a
+and the adjoint multipliers v by
+
+    G′ᵀa + LᴴNv = g,  (Id − D)ᵀRN·La = step·DᵀNv
+
+If D is symmetric, F′ itself serves: solve F′(a/step, ω) = (g, 0) with G′ᵀ in place of G′, and take
+v = R(Id − D)ω.
 """
 
 from __future__ import annotations
@@ -36,11 +43,15 @@ from .symmetric import KRYLOV_STEPS, ByMINRES, restarted
 
 # Up to this many real unknowns in (x, w), an SVD of F′ is affordable.
 LARGEST_DENSE = 500
-# The solution is inexact, so singular values below this share of the largest count as 0.
+# The solution is inexact, so singular values below this fraction of the largest count as 0.
 _SINGULAR = 1e-11
+# So do those within this factor of the relative error in the entries of F′, which add up in a row.
+_ERROR_MARGIN = 30
+# LSQR's test on ‖A‖‖x‖ is left to rounding level, since it would pass a system with no solution.
+_LSQR_ATOL = 1e-15
 # GMRES gets this many products for each cycle with a factor.
 _FACTORED_STEPS = 100
-# With a factor, a residual this small costs little more than any other.
+# With a factor, a residual this small costs little more than any other, so it replaces rtol.
 _FACTORED_RTOL = 1e-12
 
 _norm = EUCLIDEAN.norm
@@ -97,7 +108,7 @@ def _no_transpose(label: str) -> ValueError:
 
 
 def _without_metric(form: StandardForm, covector: Array) -> Array:
-    """Return the v with Nv = covector."""
+    """Return the v with Nv = covector. Where it was diagonal, the rows' scales have absorbed N."""
 
     def own(layout: Layout, weights: Array | float, part: Array) -> Array:
         return part if layout.weights is not None else layout.solve_metric(part) * weights
@@ -119,26 +130,28 @@ class _BySVD:
         parts = 1 + (form.row_dtype.kind == "c")
         rows = np.concatenate([conditions.stationarity_scale, conditions.image_sizes])
         columns = np.concatenate([conditions.x_sizes, conditions.primal_scale])
-        self._rows = 1 / np.repeat(rows, parts)
-        self._columns = np.repeat(columns, parts)
-        matrix = jacobian.matrix() * self._columns * self._rows[:, np.newaxis]
+        self._row_scales = 1 / np.repeat(rows, parts)
+        self._column_scales = np.repeat(columns, parts)
+        matrix = jacobian.matrix() * self._column_scales * self._row_scales[:, np.newaxis]
         left, values, right = scipy.linalg.svd(matrix, lapack_driver="gesvd")
-        rank = np.count_nonzero(values > max(_SINGULAR, 30 * jacobian.accuracy) * values[0])
-        self._inverse = left[:, :rank] / values[:rank], right[:rank]
-        self._kernel = left[:, rank:] * self._rows[:, np.newaxis]
+        rank = np.count_nonzero(
+            values > max(_SINGULAR, _ERROR_MARGIN * jacobian.accuracy) * values[0]
+        )
+        self._left_over_values = left[:, :rank] / values[:rank]
+        self._right = right[:rank]
+        self._kernel = left[:, rank:] * self._row_scales[:, np.newaxis]
         self._to_user = np.repeat(np.concatenate([np.zeros(form.columns), form.row_scale]), parts)
 
     def __call__(self, g: Array, rtol: float) -> tuple[Array, Array, float]:
         form = self._jacobian.form
-        b = self._columns * as_real(_padded(g, form))
-        left, right = self._inverse
-        inside = right @ b
-        found = self._rows * (left @ inside)
-        if self._kernel.size:
+        b = self._column_scales * as_real(_padded(g, form))
+        inside = self._right @ b
+        found = self._row_scales * (self._left_over_values @ inside)
+        if self._kernel.size:  # move along the kernel to the shortest multipliers
             shifts = self._to_user[:, np.newaxis] * self._kernel
             found -= self._kernel @ np.linalg.lstsq(shifts, self._to_user * found)[0]
         a, covector = self._jacobian.split(found.view(form.row_dtype))
-        residual = _norm(b - inside @ right) / _norm(b)
+        residual = _norm(b - inside @ self._right) / _norm(b)
         return self._jacobian.step * a, _without_metric(form, covector), residual
 
 
@@ -162,9 +175,9 @@ class _ByFactor:
     def __call__(self, g: Array, rtol: float) -> tuple[Array, Array, float]:
         jacobian = self._jacobian
 
-        def cycle(b: Array, share: float) -> Array:
+        def cycle(b: Array, rtol: float) -> Array:
             steps = _FACTORED_STEPS if self._precondition.lacks_only_low_rank else KRYLOV_STEPS
-            target = share * _norm(b)
+            target = rtol * _norm(b)
             return preconditioned_cycle(
                 self._space, jacobian, self._precondition, b, target, steps
             )[0]
@@ -219,9 +232,9 @@ class _ByLSQR:
     def __call__(self, g: Array, rtol: float) -> tuple[Array, Array, float]:
         jacobian = self._jacobian
 
-        def solve(b: Array, share: float) -> Array:
+        def solve(b: Array, rtol: float) -> Array:
             A = _on_reals(self._apply, jacobian, b)
-            options = {"atol": 1e-15, "btol": share, "conlim": 0, "iter_lim": KRYLOV_STEPS}
+            options = {"atol": _LSQR_ATOL, "btol": rtol, "conlim": 0, "iter_lim": KRYLOV_STEPS}
             return spla.lsqr(A, as_real(b), **options)[0].view(b.dtype)
 
         d, residual = restarted(self._apply, solve, _padded(g, jacobian.form), rtol)

@@ -24,7 +24,7 @@ from .adjoints import Adjoints
 from .linearisation import Linearisation
 from .points import adjoints_of_points
 from .polyhedra import adjoints_of_batch
-from .rules import Gradients, Site
+from .rules import Gradients, Occurrence
 
 # A constraint counts as active within this many times the error of x.
 _MARGIN = 10
@@ -47,11 +47,11 @@ def vjp(kept: Kept, error: float, g: Any) -> VectorJacobianProduct:
         a, vectors = _of_batch(solved, members, G, error)
     else:
         kept.linearisation = kept.linearisation or _linearised(solved, members)
-        point, vectors = kept.linearisation.adjoints(G[0])
-        a = point[np.newaxis]
+        adjoint_point, vectors = kept.linearisation.adjoints(G[0])
+        a = adjoint_point[np.newaxis]
     layout = solved.layout.double()
-    sites = zip(members.operators, vectors, strict=True)
-    found = (Site(A, layout, own, solved.rtol).gradients() for A, own in sites)
+    places = zip(members.operators, vectors, strict=True)
+    found = (Occurrence(A, layout, own, solved.rtol).gradients() for A, own in places)
     operators = [_regrouped(A, found) for A in solved.members.operators]
     by_x0 = np.zeros_like(a) if solved.x0 is None else times_metric(layout, a)
     return VectorJacobianProduct(
@@ -136,7 +136,12 @@ def _as_stack(g: Any, solved: Solved) -> Array:
     if not has_names(g) or not g.keys() <= like.keys():
         raise ValueError(f"g must be a dict with some of the names {', '.join(map(repr, like))}")
     parts = [
-        checked(g.get(name, like[name]), like[name], f"g[{name!r}]", block.dtype.kind == "c")
+        checked(
+            g.get(name, np.zeros_like(like[name])),
+            like[name],
+            f"g[{name!r}]",
+            block.dtype.kind == "c",
+        )
         for name, block in layout.blocks.items()
     ]
     return np.concatenate(parts, axis=1).reshape(solved.x.shape)
@@ -153,4 +158,5 @@ def _like_x0(gradient: Array, solved: Solved) -> Any:
     return {name: own(parts[name], model) for name, model in solved.like.items()}
 
 
+# `Result.vjp` lies in the lowest layer, which may not import this one.
 Kept.vjp = vjp

@@ -96,7 +96,7 @@ class Resolvent(ABC):
 
         It acts on the flattened point, and may be anything that `aslinearoperator` takes. At a
         kink, the derivative from either side will do. With it, "auto" can finish by Newton's
-        method; a missing or wrong one costs only time.
+        method. `Result.vjp` and the optimality test of a large problem rely on it being right.
         """
         return None
 

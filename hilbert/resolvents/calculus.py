@@ -138,7 +138,7 @@ def translate(operator: Any, v: Any) -> Resolvent:
     return _translate(operator, v)
 
 
-@takes_data("v", per_point="v")
+@takes_data("v", varying=["v"])
 def _translate(operator: Any, v: Any) -> Resolvent:
     return _changed(translate, Translated, operator, v=v)
 

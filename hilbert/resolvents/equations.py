@@ -287,7 +287,7 @@ class AffineSet(Flat):
     array([1., 1., 5.])
     """
 
-    @takes_data("A", "b", per_point="b")
+    @takes_data("A", "b", varying=["b"])
     def __init__(
         self,
         A: Any,

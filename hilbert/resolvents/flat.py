@@ -56,7 +56,7 @@ def complement(operator: Projector) -> Flat:
     return _Derived(partial(complement, U), U.space, definition, attached(U))
 
 
-@takes_data("v", per_point="v")
+@takes_data("v", varying=["v"])
 def translate(operator: Projector, v: Any) -> Flat:
     """Return v + C, for the set C of an operator."""
     found = attached(operator) + indexes(v=v)

@@ -21,7 +21,7 @@ def per_point(values: Any) -> PerPoint:
 
     It may stand for ``b`` of `AffineSet`, the bounds of `Box` and `Polyhedron`, the ``center`` and
     ``radius`` of `Ball`, the ``radius`` of `L1Ball`, the ``offset`` of `HalfSpace`, the ``total``
-    of `Simplex`, and the ``v`` of `calculus.translate`. All points share the factors.
+    of `Simplex`, and the ``v`` of `calculus.translate`. All points share the factorisations.
 
     Parameters
     ----------
@@ -44,7 +44,7 @@ def per_point(values: Any) -> PerPoint:
 
 @contextmanager
 def at_points(points: Array) -> Iterator[None]:
-    """Say which points of the batch the stacks in a block hold."""
+    """Tell `Varying` sets which points of the batch are being projected."""
     token = _POINTS.set(points)
     try:
         yield

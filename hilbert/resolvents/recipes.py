@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial, wraps
 from typing import Any, NamedTuple, TypeVar, cast
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import has_names
-from ..data import PerPoint, is_tensor, values_of
+from ..data import PerPoint, holds_parameter, is_tensor, values_of
 from ..objects import FORMS, cache_of, construct, insides_of, recipe_of
 from .base import Entry, definition_of
 from .per_point import Varying, per_point
@@ -28,10 +28,10 @@ class Given(NamedTuple):
     values: Any
 
 
-def takes_data(*arrays: str, per_point: str = "") -> Callable[[Maker], Maker]:
-    """Let a constructor take tensors for these arguments, and `per_point` for the listed ones.
+def takes_data(*arrays: str, varying: Sequence[str] = ()) -> Callable[[Maker], Maker]:
+    """Let a constructor take tensors for `arrays`, and `per_point` for those that are `varying`.
 
-    The object also keeps the form of each argument, which its gradient gets too.
+    The object also keeps the shape in which each argument came, which its gradient gets too.
     """
 
     def decorate(make: Maker) -> Maker:
@@ -43,18 +43,22 @@ def takes_data(*arrays: str, per_point: str = "") -> Callable[[Maker], Maker]:
             data = {name: given[name] for name in arrays if name in given}
             tensors = dict(_tensors(data))
             data = {name: _without_tensors(value) for name, value in data.items()}
-            stacks = {k: data[k] for k in per_point.split() if isinstance(data.get(k), PerPoint)}
+            stacks = {k: data[k] for k in varying if isinstance(data.get(k), PerPoint)}
 
             def call(changes: dict[str, Any]) -> Any:
-                own = data | changes
-                first = (own.get(names[i], a) if names[i:] else a for i, a in enumerate(positional))
-                return make(*first, **{k: own.get(k, a) for k, a in keywords.items()})
+                values = data | changes
+                leading = [values.get(name, a) for name, a in zip(names, positional, strict=False)]
+                surplus = positional[len(names) :]  # `make` reports these
+                return make(
+                    *leading, *surplus, **{k: values.get(k, a) for k, a in keywords.items()}
+                )
 
-            if stacks:  # the constructor checks the extremes, and so every point
+            # The extremes check the range of each argument. The solve checks lower ≤ upper.
+            if stacks:
                 call({name: stack.values.min(axis=0) for name, stack in stacks.items()})
                 call({name: stack.values.max(axis=0) for name, stack in stacks.items()})
             made = call({name: stack.values[0] for name, stack in stacks.items()})
-            item = given["self"] if made is None else made
+            item = given.get("self", made)  # `make` is an __init__ or a function
             if item is not given.get("operator"):  # a rule may leave its operator as it is
                 _remember(item, data, stacks, tensors)
             return made
@@ -73,6 +77,8 @@ def _tensors(data: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], Given]]:
             yield (name,), Given(value.tensor, value.values)
         elif is_tensor(value):
             yield (name,), Given(value, values_of(value))
+        elif isinstance(value, list | tuple) and holds_parameter(value):
+            raise TypeError(f"{name} is a list of tensors; join them by torch.stack")
 
 
 def _without_tensors(value: Any) -> Any:
@@ -94,17 +100,17 @@ def _form(value: Any) -> Any:
 
 def _remember(item: Any, data: dict[str, Any], stacks: dict[str, Any], tensors: Any) -> None:
     if stacks:
-        first = definition_of(item)
+        of_first_point = definition_of(item)
         values = {name: stack.values for name, stack in stacks.items()}
         definition = replace(
-            first,
-            prepare=lambda layout: Varying(cast(Any, first.prepare(layout)), values),
-            is_translate=True,
+            of_first_point,
+            prepare=lambda layout: Varying(cast(Any, of_first_point.prepare(layout)), values),
+            is_translate=True,  # even if the first point's set is a subspace, the others may miss 0
         )
         construct(item, _recipe_with(item, stacks), definition)
         item.is_affine = False  # it is no one affine set
     vars(item)[FORMS] = {name: _form(value) for name, value in data.items()}
-    cache_of(item).get("tensors", lambda: tensors)
+    cache_of(item).get("tensors", lambda: tensors)  # a first look-up stores them; no pickle does
 
 
 @cache
@@ -153,11 +159,15 @@ def rebuilt(item: Any, changes_of: Callable[[Any], dict[str, Any]]) -> Any:
     if not changes:
         return item
     new = _recipe_with(item, changes)()
+    # The other arguments have been passed as they were checked, and not as the user gave them.
+    unchanged = {name: form for name, form in forms_of(item).items() if name not in changes}
+    vars(new)[FORMS] = forms_of(new) | unchanged
     if isinstance(new, type(item)):
         return new
     own = copy.copy(item)  # of a user's subclass
     vars(own).pop("is_affine", None)
     construct(own, recipe_of(new), insides_of(new))
+    vars(own)[FORMS] = forms_of(new)
     return own
 
 
@@ -171,15 +181,21 @@ def for_point(operators: list[Any], k: int) -> list[Any]:
     return rebuilt(operators, own_values)
 
 
+def _has_changed(given: Given) -> bool:
+    now = values_of(given.tensor)
+    return now.shape != given.values.shape or bool((now != given.values).sum())
+
+
 def with_current_tensors(operators: list[Any]) -> list[Any]:
     """Return the operators with the values that their tensors have now."""
 
     def new_values(item: Any) -> dict[str, Any]:
         changes: dict[str, Any] = {}
-        for (name, *block), (tensor, old) in tensors_of(item).items():
-            now = values_of(tensor)
-            if now.shape == old.shape and not (now != old).sum():
-                continue
+        tensors = tensors_of(item)
+        if not any(map(_has_changed, tensors.values())):
+            return changes
+        for (name, *block), given in tensors.items():
+            now = values_of(given.tensor)
             argument = changes.get(name, arguments_of(item)[name])
             if block:
                 changes[name] = dict(

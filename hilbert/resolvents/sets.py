@@ -47,7 +47,7 @@ class Box(BuiltinSet):
 
     is_entrywise = True
 
-    @takes_data("lower", "upper", per_point="lower upper")
+    @takes_data("lower", "upper", varying=["lower", "upper"])
     def __init__(self, lower: Any = None, upper: Any = None, *, space: Space | None = None) -> None:
         given, found = (lower, upper), indexes(lower=lower, upper=upper)
         lower = as_parameter(lower, "lower", finite=False, gap=-np.inf)
@@ -106,7 +106,7 @@ class Ball(BuiltinSet):
            [0.8, 1. ]])
     """
 
-    @takes_data("center", "radius", per_point="center radius")
+    @takes_data("center", "radius", varying=["center", "radius"])
     def __init__(
         self,
         center: Any = 0.0,
@@ -200,7 +200,7 @@ class HalfSpace(BuiltinSet):
     array([1., 0.])
     """
 
-    @takes_data("normal", "offset", per_point="offset")
+    @takes_data("normal", "offset", varying=["offset"])
     def __init__(self, normal: Any, offset: float = 0.0, *, space: Space | None = None) -> None:
         found, offset = indexes(normal=normal), real(offset, "offset", or_infinite=True)
         normal = as_parameter(normal, "normal")
@@ -294,7 +294,7 @@ class Simplex(BuiltinSet):
     array([0.75, 0.25, 0.  ])
     """
 
-    @takes_data("total", per_point="total")
+    @takes_data("total", varying=["total"])
     def __init__(
         self, total: float = 1.0, axis: int | None = None, *, space: Space | None = None
     ) -> None:
@@ -361,7 +361,7 @@ class L1Ball(BuiltinSet):
     array([ 2., -1.])
     """
 
-    @takes_data("radius", per_point="radius")
+    @takes_data("radius", varying=["radius"])
     def __init__(self, radius: float = 1.0, *, space: Space | None = None) -> None:
         radius = _radius(radius)
         definition = Definition(partial(PreparedL1Ball, radius))

@@ -218,3 +218,10 @@ def test_single_precision(rng):
     )
     assert single.dtype == "f"
     assert_allclose(single, precise, atol=1e-4)
+
+
+@pytest.mark.parametrize("make", [hb.Simplex, hb.L1Ball, lambda t: hb.Simplex(t, axis=0)])
+def test_a_set_of_size_zero_gets_the_derivative_as_it_grows(make, rng):
+    x0, g = normal(rng, (2, 3, 2))
+    (gradients,) = hb.project(x0, [make(0.0)], differentiable=True).vjp(g).operators
+    assert_allclose(*gradients.values(), np.vdot(g, make(1e-6).project(x0)) / 1e-6, rtol=1e-6)

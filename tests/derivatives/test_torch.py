@@ -73,3 +73,40 @@ def test_a_sparse_tensor(layout):
     for A in dense, sparse:
         hb.torch.project([1.0, 2, 3], [hb.Kernel(A)])[0].backward()
     assert torch.allclose(sparse.grad.to_dense(), dense.grad * (dense != 0))
+
+
+def test_a_changed_tensor_leaves_the_forms_of_the_other_arguments():
+    entries = torch.sparse_coo_tensor([[0, 0], [0, 1]], [1.0, 0], check_invariants=True)
+    for A in leaf([[1.0, 0], [1, 1]]), entries.double().requires_grad_():
+        b = leaf(1.0)
+        sets = [hb.AffineSet(A, b)]
+        before = torch.autograd.grad(hb.torch.project([3.0, 1], sets).sum(), [A, b])
+        for changed in [b] if A.is_sparse else [A]:
+            changed.data += 1e-9
+        after = torch.autograd.grad(hb.torch.project([3.0, 1], sets).sum(), [A, b])
+        for old, new in zip(before, after, strict=True):
+            assert torch.allclose(old.to_dense(), new.to_dense())
+
+
+def test_a_subclass_may_hold_a_constant_tensor():
+    class Own(hb.Box):
+        is_entrywise = True
+
+        def project(self, x):
+            return super().project(x)
+
+    x0 = leaf([2.0, -2])
+    hb.torch.project(x0, [Own(torch.zeros(2))]).sum().backward()
+    assert x0.grad.tolist() == pytest.approx([1, 0], abs=1e-6)
+
+
+def test_a_list_of_parameters_is_refused():
+    with pytest.raises(TypeError, match=r"torch\.stack"):
+        hb.Box(0, [leaf(1.0), leaf(2.0)])
+
+
+def test_a_factor_of_one_has_a_gradient():
+    factor = leaf(1.0)
+    terms = [hb.calculus.scale(hb.L1(1), factor), hb.SquaredDistance([3.0])]
+    hb.torch.find_zero(terms, [0.0]).sum().backward()
+    assert factor.grad.item() == pytest.approx(-1)

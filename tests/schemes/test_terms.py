@@ -1,7 +1,6 @@
 """Forward and composed terms."""
 
 import numpy as np
-import osqp
 import pylops
 import pyproximal
 import pytest
@@ -9,6 +8,8 @@ import scipy.sparse as sp
 from scipy.optimize import lsq_linear
 
 import hilbert as hb
+from examples.benchmarks.programs import Program
+from examples.benchmarks.solvers import by_piqp
 from hilbert.problems.problem import Sum
 from hilbert.solvers.options import Options
 from hilbert.solvers.routes.schemes import iteration_for
@@ -55,25 +56,23 @@ def test_forward_terms_match_bounded_least_squares(kind, accelerate, rng):
     assert_close(x, lsq_linear(A, b, (0, 0.5), method="bvls").x, 1e-7)
 
 
-def total_variation_by_osqp(K, y, D, weight):
+def total_variation_by_piqp(K, y, D, weight):
     n, m = K.shape[1], D.shape[0]
     rows = sp.block_array([[D, -sp.eye_array(m)], [-D, -sp.eye_array(m)], [sp.eye_array(n), None]])
-    solver = osqp.OSQP()
-    solver.setup(
-        sp.csc_matrix(sp.block_diag([K.T @ K, sp.csr_array((m, m))])),
-        np.r_[-K.T @ y, np.full(m, weight)],
-        sp.csc_matrix(rows.toarray()),
-        np.r_[np.full(2 * m, -np.inf), np.zeros(n)],
-        np.r_[np.zeros(2 * m), np.ones(n)],
-        eps_abs=1e-11, eps_rel=1e-11, max_iter=10**6, verbose=False,
-    )  # fmt: skip
-    return solver.solve(raise_error=True).x[:n]
+    P = sp.block_diag([K.T @ K, sp.csr_array((m, m))], format="csr")
+    low = np.r_[np.full(2 * m, -np.inf), np.zeros(n)]
+    high = np.r_[np.zeros(2 * m), np.ones(n)]
+    free = np.full(n + m, np.inf)
+    program = Program(P, np.r_[-K.T @ y, np.full(m, weight)], rows.tocsr(), low, high, -free, free)
+    x, is_solved = by_piqp(program, np.inf, 1e-13)
+    assert is_solved
+    return x[:n]
 
 
 @every_form
 @both_speeds
 @pytest.mark.parametrize("data", ["resolvent", "forward", "composed"])
-def test_total_variation_matches_osqp(form, accelerate, data, rng):
+def test_total_variation_matches_piqp(form, accelerate, data, rng):
     K, D = normal(rng, (25, 12)) / 5, np.diff(np.eye(12), axis=0)
     y = K @ np.repeat([0.2, 1.3, -0.4], 4) + 0.1 * normal(rng, 25)
     fit = {
@@ -83,7 +82,7 @@ def test_total_variation_matches_osqp(form, accelerate, data, rng):
     }[data]
     operators = [hb.Box(0, 1), hb.Composed(hb.L1(0.1), form(D)), fit]
     x = hb.find_zero(operators, np.zeros(12), accelerate=accelerate).x
-    assert_close(x, total_variation_by_osqp(K, y, sp.csr_array(D), 0.1), 1e-6)
+    assert_close(x, total_variation_by_piqp(K, y, sp.csr_array(D), 0.1), 1e-6)
 
 
 def test_terms_in_other_spaces(rng):

@@ -282,7 +282,7 @@ def _warn_of_columns(members: Sum, count: int, layout: Layout) -> None:
                 warn(
                     f"{label} has a parameter of shape {array.shape}. All {count} points share it, "
                     "with one entry for each coordinate, not for each point; "
-                    "flatten it if that is meant"
+                    "flatten it if that is meant, and otherwise use per_point"
                 )
 
 
