@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .data import PerPoint
+from .data import PerPoint, is_parameter
 
 Array: TypeAlias = NDArray[Any]
 Map: TypeAlias = Callable[[Array], Array]
@@ -46,8 +46,7 @@ def as_array(value: Any, name: str, *, finite: bool | None = True, gap: Any = No
         raise TypeError(f"{name} must be an array, not a dict; for one unknown use on(name, …)")
     if isinstance(value, PerPoint):
         raise TypeError(
-            f"{name} cannot be per_point; that is for the right-hand sides, bounds, centres, "
-            "radii, offsets and totals of sets"
+            f"{name} cannot be per_point here; help(hilbert.per_point) lists the arguments that can"
         )
     plain = _plain(value, name)
     try:
@@ -68,6 +67,11 @@ def _plain(value: Any, name: str) -> Any:
     """Make sparse arrays dense and refuse masked entries, also inside lists."""
     if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
         raise ValueError(f"{name} has masked entries; fill or remove them")
+    if is_parameter(value):
+        raise TypeError(
+            f"{name} holds a tensor that cannot get its gradient here. Use hilbert.torch, join "
+            "tensors by torch.stack or torch.cat, and detach those of a space or an operator"
+        )
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
         return [_plain(item, name) for item in value]
     return value.toarray() if sp.issparse(value) else value
@@ -88,7 +92,9 @@ def _of_objects(array: Array, name: str, gap: Any) -> Array:
 def _scalar(value: Any, name: str) -> Any:
     """Return the number in an array with no axes, and anything else as it is."""
     has_no_axes = getattr(value, "shape", None) == () and hasattr(value, "item")
-    return _plain(value, name).item() if has_no_axes else value
+    if not has_no_axes:
+        return value
+    return (value if is_parameter(value) else _plain(value, name)).item()
 
 
 def real(value: Any, name: str, *, or_infinite: bool = False) -> float:

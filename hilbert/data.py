@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,9 +30,9 @@ def is_tensor(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
-def holds_parameter(values: Sequence[Any]) -> bool:
-    """Tell whether a list holds a tensor that needs a gradient."""
-    return "torch" in sys.modules and any(is_tensor(v) and v.requires_grad for v in values)
+def is_parameter(value: Any) -> bool:
+    """Tell a tensor that needs a gradient. Under `no_grad` none does."""
+    return is_tensor(value) and value.requires_grad and sys.modules["torch"].is_grad_enabled()
 
 
 def values_of(tensor: Any) -> Any:

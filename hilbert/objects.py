@@ -22,6 +22,7 @@ DEPTH = "_hilbert_depth"  # of the operators that an operator is made of
 # Each rule in a chain takes a few frames of the stack, so a chain this long is collapsed.
 COLLAPSE_FROM = 20
 FORMS = "_hilbert_forms"  # of the arguments, as the user gave them
+TENSORS = "_hilbert_tensors"  # among the arguments
 
 # Each gives a recipe to an object that was stored in an earlier format.
 UPGRADES: list[Callable[[Any], None]] = []

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arguments import has_names, optional
-from .data import is_tensor, values_of
+from .data import is_parameter, is_tensor, values_of
 from .objects import recipe_of
 from .resolvents.adapters import listed
 from .resolvents.base import Entry, runs_own_code
@@ -85,6 +85,8 @@ def _inputs(item: Any, keys: tuple[str | int, ...]) -> Iterator[_Input]:
     if isinstance(item, list):
         for i, part in enumerate(item):
             yield from _inputs(part, (*keys, i))
+    elif runs_own_code(item) and any(map(is_parameter, vars(item).values())):
+        raise TypeError(f"{item!r} holds a tensor, which its own resolvent gives no gradient")
     elif isinstance(item, Entry):
         own = [_Input(given.tensor, (*keys, *place)) for place, given in tensors_of(item).items()]
         for name, part in arguments_of(item).items():
@@ -129,13 +131,19 @@ class _Solution(torch.autograd.Function):  # type: ignore[misc]
             if not is_tensor(start):
                 return x.to(device)
             keeps_dtype = start.is_floating_point() and not x.is_complex()
-            return x.to(start.device, start.dtype if keeps_dtype else x.dtype).reshape(start.shape)
+            x = x.reshape(start.shape)
+            # A view could not be changed in place.
+            return x.to(start.device, start.dtype if keeps_dtype else x.dtype, copy=True)
 
         return tuple(output(name, start) for name, start in parts.items())
 
     @staticmethod
-    @torch.autograd.function.once_differentiable  # type: ignore[untyped-decorator]
     def backward(context: Any, *outputs: Any) -> tuple[Any, ...]:
+        if torch.is_grad_enabled():  # the gradients would pass for constants
+            raise RuntimeError(
+                "hilbert.torch can be differentiated only once, in reverse mode; "
+                "leave out create_graph=True"
+            )
         result, names, all_keys, tensors = context.solved
         g = dict(zip(names, map(values_of, outputs), strict=True))
         gradients = vars(result.vjp(g.get(None, g)))  # the key None stands for an unnamed x

@@ -34,7 +34,7 @@ def array_gradient(gradients: Array, argument: Any, form: tuple[int, ...] | None
     own = stacked(argument, gradients.shape[1:]).shape
     total = gradients.sum(tuple(i for i, n in enumerate(own) if n == 1), keepdims=True)
     total = np.array(total if values.dtype.kind == "c" else total.real).reshape(values.shape)
-    if form is None or isinstance(argument, PerPoint):
+    if form is None:
         return total
     return np.asarray(total.sum()) if form == () else total.reshape(form)
 

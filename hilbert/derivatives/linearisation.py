@@ -29,7 +29,6 @@ from ..resolvents.base import (
     runs_own_code,
 )
 from ..resolvents.derivative import Derivative, by_differences
-from ..resolvents.distance import SquaredDistance
 from ..resolvents.mapped import AffineTerm
 from ..resolvents.prepared import NO_PAIR, EquationForm, KnownPair, Pair, Prepared, Step, Term
 from ..resolvents.recipes import arguments_of
@@ -41,14 +40,10 @@ from ..solvers.options import MAX_ITERATIONS, Options
 from ..solvers.routes.affine import affine_solution
 from ..solvers.routes.table import multiplier_of, solution_of, start
 from ..spaces.base import EUCLIDEAN
-from ..spaces.blocks import NamedLayout
 from ..spaces.names import Named
 from . import transposed
 from .adjoints import Adjoints, of_pairs
-
-# If F′ is singular, a random g has about ‖g‖/√n in its kernel, and no solve removes that part. A
-# residual of this fraction of it therefore shows that x is unique.
-_OUTSIDE_KERNEL = 1e-3
+from .uniqueness import has_other_solution, is_regular, is_strongly_convex
 
 
 class Linearisation:
@@ -201,16 +196,11 @@ class Linearisation:
 
     @cached_property
     def _is_unique(self) -> bool:
-        """It is, to first order, exactly if the transposed system has a solution for every g."""
-        if self._problem.weight or any(map(_is_strongly_convex, self._operators)):
+        if self._problem.weight or any(map(is_strongly_convex, self._operators)):
             return True
-        layout = self._precise.layout.double()
-        (g,) = layout.random(1)
-        if isinstance(layout, NamedLayout):  # a real block has no imaginary part
-            g = layout.imported(layout.unpack(g), "g")
-        enough = max(_OUTSIDE_KERNEL / g.size**0.5, SLACK * self._jacobian.accuracy)
-        _, _, residual = self._solve(g.ravel(), enough)
-        return residual <= 2 * enough  # the true residual may be a little above the recurred one
+        return is_regular(self._jacobian, self._solve, self._precise) and not has_other_solution(
+            self._jacobian, self._precise, self._given.x, self._rtol
+        )
 
 
 def _adjoint_pair(term: AffineTerm, a: Array) -> Pair:
@@ -234,11 +224,6 @@ def _is_matrix(argument: Any) -> bool:
     if not isinstance(argument, LinearOperator):
         return False
     return as_map(argument).is_stored or isinstance(argument.domain, Named)
-
-
-def _is_strongly_convex(operator: Any) -> bool:
-    is_plain = isinstance(operator, SquaredDistance) and not runs_own_code(operator)
-    return is_plain and bool(arguments_of(operator)["weight"].all())
 
 
 def _opaque_parts(operator: Any) -> Iterator[Resolvent]:

@@ -11,6 +11,8 @@ with equality counts as active, which at a kink gives one of the one-sided deriv
 
 from __future__ import annotations
 
+from functools import reduce
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +24,7 @@ from ..objects import recipe_of
 from ..resolvents.base import runs_own_code
 from ..resolvents.equations import AffineSet, Kernel
 from ..resolvents.recipes import arguments_of
-from ..resolvents.sets import Box, HalfSpace
+from ..resolvents.sets import Box, HalfSpace, Simplex
 from ..resolvents.terms import Composed
 from ..solvers.nested import Polyhedron
 from ..spaces.base import EUCLIDEAN
@@ -60,9 +62,9 @@ def adjoints_of_batch(
     is_plain = layout.dtype.kind != "c" and not isinstance(layout, NamedLayout)
     if not is_plain or layout.weights is None:
         return None
-    found = [_rows_of(C, layout) for C in operators]
-    sets = [rows for rows in found if rows is not None]
-    if len(sets) < len(found) or sum(len(R.L) for R in sets if R.L is not None) > _MOST_ROWS:
+    parts = [_parts_of(C, layout) for C in operators]
+    sets = [rows for own in parts for rows in own]
+    if not all(parts) or sum(len(R.L) for R in sets if R.L is not None) > _MOST_ROWS:
         return None
     weights = layout.weights
     x0, x, g = (v.reshape(len(X), -1).astype(float) for v in (X0, X, G))
@@ -100,7 +102,23 @@ def adjoints_of_batch(
             inner = Adjoints(x @ R.L.T, own[..., 0], a @ R.L.T, own[..., 1])
         whole = Adjoints(x, duals[..., 0], a, duals[..., 1], inner)
         vectors.append(whole.mapped(lambda v: v.reshape(X.shape)))
-    return a.reshape(X.shape), vectors, np.flatnonzero(is_dependent)
+    each = iter(vectors)
+    by_operator = [reduce(_with_both_duals, islice(each, len(own))) for own in parts]
+    return a.reshape(X.shape), by_operator, np.flatnonzero(is_dependent)
+
+
+def _with_both_duals(first: Adjoints, second: Adjoints) -> Adjoints:
+    return Adjoints(first.y, first.u + second.u, first.a, first.p + second.p)
+
+
+def _parts_of(C: Any, layout: Layout) -> list[_Rows]:
+    """Return the boxes and rows whose intersection is C, or none if it is no such set."""
+    if isinstance(C, Simplex) and not runs_own_code(C) and arguments_of(C)["axis"] is None:
+        total = stacked(arguments_of(C)["total"], (1,))
+        nonnegative = _Rows(None, np.array(0.0), np.array(np.inf))
+        return [nonnegative, _Rows(np.ones((1, layout.size)), total, total)]
+    rows = _rows_of(C, layout)
+    return [] if rows is None else [rows]
 
 
 def _rows_of(C: Any, layout: Layout) -> _Rows | None:

@@ -63,7 +63,7 @@ Solve: TypeAlias = Callable[[Array, float], tuple[Array, Array, float]]
 def solver(jacobian: Jacobian) -> Solve:
     """Return the cheapest solve: by an SVD, by a factor, by MINRES, or by LSQR."""
     form = jacobian.form
-    if (form.columns + form.rows) * (1 + (form.row_dtype.kind == "c")) <= LARGEST_DENSE:
+    if is_small(form):
         return _BySVD(jacobian)
     transposed = _with_G_transposed(jacobian)
     if not all(J.is_symmetric for J in jacobian.D):
@@ -71,6 +71,11 @@ def solver(jacobian: Jacobian) -> Solve:
     if _has_cheap_factor(form):
         return _ByFactor(transposed)
     return ByMINRES(jacobian) if form.G.is_gradient else _ByLSQR(jacobian, transposed.curvature)
+
+
+def is_small(form: StandardForm) -> bool:
+    """Tell whether F′ gets an SVD."""
+    return (form.columns + form.rows) * (1 + (form.row_dtype.kind == "c")) <= LARGEST_DENSE
 
 
 def _has_cheap_factor(form: StandardForm) -> bool:
@@ -120,6 +125,13 @@ def _with_metric(form: StandardForm, v: Array) -> Array:
     return form.blockwise([block.times_metric for block in form.blocks], v)
 
 
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    try:
+        return scipy.linalg.svd(matrix)
+    except np.linalg.LinAlgError:  # the faster driver can fail on many equal singular values
+        return scipy.linalg.svd(matrix, lapack_driver="gesvd")
+
+
 class _BySVD:
     """Of all solutions, it gives that whose multipliers are shortest in the user's units."""
 
@@ -133,7 +145,7 @@ class _BySVD:
         self._row_scales = 1 / np.repeat(rows, parts)
         self._column_scales = np.repeat(columns, parts)
         matrix = jacobian.matrix() * self._column_scales * self._row_scales[:, np.newaxis]
-        left, values, right = scipy.linalg.svd(matrix, lapack_driver="gesvd")
+        left, values, right = _svd(matrix)
         rank = np.count_nonzero(
             values > max(_SINGULAR, _ERROR_MARGIN * jacobian.accuracy) * values[0]
         )

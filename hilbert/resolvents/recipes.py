@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arguments import has_names
-from ..data import PerPoint, holds_parameter, is_tensor, values_of
-from ..objects import FORMS, cache_of, construct, insides_of, recipe_of
+from ..data import PerPoint, is_tensor, values_of
+from ..objects import FORMS, TENSORS, construct, insides_of, recipe_of
 from .base import Entry, definition_of
 from .per_point import Varying, per_point
 
@@ -26,6 +26,14 @@ class Given(NamedTuple):
 
     tensor: Any
     values: Any
+
+
+class _Tensors(dict[tuple[str, ...], Given]):
+    """An object's tensors by their places. A copy of a module must follow its own parameters."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # PyTorch cannot copy the others, which are results of a computation.
+        return _Tensors, ({place: given for place, given in self.items() if given.tensor.is_leaf},)
 
 
 def takes_data(*arrays: str, varying: Sequence[str] = ()) -> Callable[[Maker], Maker]:
@@ -43,7 +51,7 @@ def takes_data(*arrays: str, varying: Sequence[str] = ()) -> Callable[[Maker], M
             data = {name: given[name] for name in arrays if name in given}
             tensors = dict(_tensors(data))
             data = {name: _without_tensors(value) for name, value in data.items()}
-            stacks = {k: data[k] for k in varying if isinstance(data.get(k), PerPoint)}
+            stacks = {k: _numbers(data[k]) for k in varying if isinstance(data.get(k), PerPoint)}
 
             def call(changes: dict[str, Any]) -> Any:
                 values = data | changes
@@ -77,8 +85,11 @@ def _tensors(data: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], Given]]:
             yield (name,), Given(value.tensor, value.values)
         elif is_tensor(value):
             yield (name,), Given(value, values_of(value))
-        elif isinstance(value, list | tuple) and holds_parameter(value):
-            raise TypeError(f"{name} is a list of tensors; join them by torch.stack")
+
+
+def _numbers(stack: PerPoint) -> PerPoint:
+    """Take a column for one number for each point, which a radius or a total must be."""
+    return PerPoint(stack.values[:, 0]) if stack.values.shape[1:] == (1,) else stack
 
 
 def _without_tensors(value: Any) -> Any:
@@ -93,6 +104,8 @@ def _form(value: Any) -> Any:
         return {name: _form(part) for name, part in value.items()}
     if sp.issparse(value) and value.ndim == 2 and not (entries := value.tocoo()).data.all():
         return sp.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), value.shape)
+    if isinstance(value, PerPoint):
+        return value.values.shape
     if isinstance(value, list | tuple):
         return (len(value), *_form(value[0])) if value else (0,)
     return tuple(getattr(value, "shape", ()))
@@ -110,7 +123,8 @@ def _remember(item: Any, data: dict[str, Any], stacks: dict[str, Any], tensors: 
         construct(item, _recipe_with(item, stacks), definition)
         item.is_affine = False  # it is no one affine set
     vars(item)[FORMS] = {name: _form(value) for name, value in data.items()}
-    cache_of(item).get("tensors", lambda: tensors)  # a first look-up stores them; no pickle does
+    if tensors:
+        vars(item)[TENSORS] = _Tensors(tensors)
 
 
 @cache
@@ -133,7 +147,7 @@ def forms_of(item: Any) -> dict[str, Any]:
 
 def tensors_of(item: Any) -> dict[tuple[str, ...], Given]:
     """Return the tensors among an object's own arguments, by their places."""
-    return cache_of(item).get("tensors", dict) if isinstance(item, Entry) else {}
+    return vars(item).get(TENSORS, {}) if isinstance(item, Entry) else {}
 
 
 def holds_data(item: Any) -> bool:

@@ -225,3 +225,31 @@ def test_a_set_of_size_zero_gets_the_derivative_as_it_grows(make, rng):
     x0, g = normal(rng, (2, 3, 2))
     (gradients,) = hb.project(x0, [make(0.0)], differentiable=True).vjp(g).operators
     assert_allclose(*gradients.values(), np.vdot(g, make(1e-6).project(x0)) / 1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", [[0, 0], [1, 1], [3, -2]])
+@pytest.mark.parametrize(
+    "cost", [hb.Quadratic(np.zeros((2, 2)), [1, 0]), hb.LeastSquares([[1, 0]], 0.5)]
+)
+def test_an_end_of_an_interval_of_solutions_is_not_unique(cost, start):
+    result = hb.find_zero([cost, hb.Box(0, 1)], start, differentiable=True)
+    with pytest.raises(ValueError, match="not unique"):
+        result.vjp([0, 1])
+
+
+def test_a_unique_solution_at_a_kink_has_a_derivative():
+    terms = [hb.Quadratic(np.eye(2), [0, -0.5]), hb.Box(0, 1)]
+    gradients = hb.find_zero(terms, [0, 0], differentiable=True).vjp([0, 1])
+    assert_allclose(gradients.operators[0]["q"], [0, -1], atol=1e-8)
+
+
+@pytest.mark.parametrize("others", [[], [hb.Box(None, 0.8)]])
+def test_a_batch_of_simplices_with_a_column_of_totals(others, rng):
+    X, G = normal(rng, (2, 6, 4))
+    totals = rng.uniform(1, 1.5, (6, 1))
+    sets = [hb.Simplex(hb.per_point(totals)), *others]
+    batch = hb.project(X, sets, batch=True, differentiable=True).vjp(G)
+    for k, total in enumerate(totals[:, 0]):
+        alone = hb.project(X[k], [hb.Simplex(total), *others], differentiable=True).vjp(G[k])
+        assert_allclose(batch.x0[k], alone.x0, atol=1e-7)
+        assert_allclose(batch.operators[0]["total"][k, 0], alone.operators[0]["total"], atol=1e-7)

@@ -1,5 +1,8 @@
 """The autograd function. These tests skip without PyTorch."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 
@@ -100,9 +103,39 @@ def test_a_subclass_may_hold_a_constant_tensor():
     assert x0.grad.tolist() == pytest.approx([1, 0], abs=1e-6)
 
 
-def test_a_list_of_parameters_is_refused():
-    with pytest.raises(TypeError, match=r"torch\.stack"):
-        hb.Box(0, [leaf(1.0), leaf(2.0)])
+def test_a_tensor_that_would_get_no_gradient_is_refused():
+    class Own(hb.Resolvent):
+        def resolve(self, x, step=1.0):
+            return x / (1 + step * self.weight.item())
+
+    for make in lambda: hb.Box(0, [leaf(1.0), 2]), lambda: hb.Weighted(leaf([1.0, 2])):
+        with pytest.raises(TypeError, match=r"torch\.stack"):
+            make()
+    own = Own()
+    own.weight = leaf(1.0)
+    with pytest.raises(TypeError, match="no gradient"):
+        hb.torch.find_zero([own], [1.0])
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda a: pickle.loads(pickle.dumps(a))])
+def test_a_copied_set_follows_the_copy_of_its_parameter(copied):
+    original = leaf(0.5)
+    upper, box = copied((original, hb.Box(-2 * original, original)))
+    upper.data.fill_(0.25)
+    x = hb.torch.project([1.0, 1], [box])
+    x.sum().backward()
+    assert (x.tolist(), upper.grad.item(), original.grad) == ([0.25, 0.25], pytest.approx(2), None)
+
+
+def test_the_output_may_be_changed_in_place_and_has_no_second_derivative():
+    def layer(x):
+        return hb.torch.project(x, [hb.Ball()]).mul_(2)
+
+    x = leaf([3.0, 4])
+    layer(x)[0].backward()
+    assert x.grad.tolist() == pytest.approx([0.256, -0.192])
+    with pytest.raises(RuntimeError, match="only once"):
+        torch.autograd.functional.jvp(layer, x, x)
 
 
 def test_a_factor_of_one_has_a_gradient():
