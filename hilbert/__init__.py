@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from . import testing as testing
     from . import torch as torch
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "L1",

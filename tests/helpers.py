@@ -99,3 +99,8 @@ class Counted:
     def __call__(self, *arguments, **options):
         self.calls += 1
         return self.function(*arguments, **options)
+
+
+def slow(*values):
+    """Return parameters of a test that runs only with -m slow."""
+    return pytest.param(*values, marks=pytest.mark.slow)

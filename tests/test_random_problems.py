@@ -1,9 +1,10 @@
 import pytest
 
+from .helpers import slow
 from .random_problems import trial
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
+@pytest.mark.parametrize("first", [0, slow(50), slow(100), slow(150)])
 def test_nothing_is_called_converged_and_wrong(first):
     solved = []
     for seed in range(first, first + 50):

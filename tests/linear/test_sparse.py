@@ -114,6 +114,7 @@ def test_a_random_pattern_is_never_factored(factorisations, monkeypatch, size, w
     assert_close(result.x, by_lsqr(x0, sp.vstack(blocks)), 1e-8, scale=x0)
 
 
+@pytest.mark.slow
 def test_a_costly_factor_takes_over_from_a_slow_krylov_solve(rng):
     (block,) = random_blocks(30_000, rng, blocks=1)
     A, x0 = (

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ..helpers import ROOT, snippets
+from ..helpers import ROOT, slow, snippets
 
 
 def mpiexec(ranks, *script):
@@ -26,16 +26,18 @@ def mpiexec(ranks, *script):
     return run.stdout
 
 
-@pytest.mark.parametrize("sizes", [[11], [11, 4], [11, 0, 8]], ids=str)
+@pytest.mark.parametrize("sizes", [slow([11]), [11, 4], slow([11, 0, 8])], ids=str)
 def test_uneven_parts(sizes):
     assert "checks passed" in mpiexec(len(sizes), Path(__file__).with_name("on_ranks.py"), *sizes)
 
 
+@pytest.mark.slow
 def test_the_example():
     assert "from SciPy" in mpiexec(2, ROOT / "examples" / "distributed.py")
 
 
 @pytest.mark.parametrize("entry", ["hb.Box(-BOUND, BOUND)", "hb.Ball(0, RMS * size**0.5)"])
+@pytest.mark.slow
 def test_its_check_fails_without_a_constraint(entry, tmp_path):
     source = (ROOT / "examples" / "distributed.py").read_text(encoding="utf-8")
     (tmp_path / "broken.py").write_text(source.replace(entry, "hb.Box()"), encoding="utf-8")
@@ -43,6 +45,7 @@ def test_its_check_fails_without_a_constraint(entry, tmp_path):
         mpiexec(1, tmp_path / "broken.py")
 
 
+@pytest.mark.slow
 def test_tomography(tmp_path):
     picture = tmp_path / "a.png"
     output = mpiexec(2, ROOT / "examples" / "tomography.py", "-n", 8, "--output", picture)
@@ -50,6 +53,7 @@ def test_tomography(tmp_path):
     assert picture.exists()
 
 
+@pytest.mark.slow
 def test_its_check_fails_without_the_bound(tmp_path):
     source = (ROOT / "examples" / "tomography.py").read_text(encoding="utf-8")
     (tmp_path / "broken.py").write_text(source.replace("Box(0)", "Box()"), encoding="utf-8")
@@ -57,11 +61,13 @@ def test_its_check_fails_without_the_bound(tmp_path):
         mpiexec(1, tmp_path / "broken.py", "-n", 8, "--output", tmp_path / "a.png")
 
 
+@pytest.mark.slow
 def test_the_manual(tmp_path):
     (tmp_path / "page.py").write_text(snippets(ROOT / "docs" / "mpi.md"), encoding="utf-8")
     assert mpiexec(2, tmp_path / "page.py").count("converged") == 1
 
 
+@pytest.mark.slow
 def test_an_iteration_sends_a_few_numbers():
     lines = mpiexec(2, Path(__file__).with_name("reductions.py"), 5000).splitlines()
     assert len(lines) == 4

@@ -18,7 +18,7 @@ from ..helpers import (
     normal,
     positive_definite,
 )
-from .test_terms import Consensus, total_variation_by_osqp
+from .test_terms import Consensus, total_variation_by_piqp
 
 STEP, RELAXATION = 0.3, 0.2
 
@@ -126,7 +126,7 @@ def test_total_variation_by_every_scheme(method, data, form, rng):
     )
     terms = [hb.Box(0, 1), hb.Composed(hb.L1(0.1), form(D)), fit]
     result = hb.find_zero(terms, np.zeros(12), method=method, duals=True)
-    assert_close(result.x, total_variation_by_osqp(K, y, sp.csr_array(D), 0.1), 1e-6)
+    assert_close(result.x, total_variation_by_piqp(K, y, sp.csr_array(D), 0.1), 1e-6)
     assert_close(sum(result.duals), np.zeros(12), 1e-6, scale=result.duals[2])
     assert_close(result.duals[1], D.T @ result.multipliers[1])
     assert hb.find_zero(terms, np.zeros(12), method=method, restart=result).iterations < 30

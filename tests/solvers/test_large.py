@@ -70,6 +70,7 @@ def test_the_governing_limit_is_that_of_the_plain_iteration(Scheme, as_if_large,
 
 
 @pytest.mark.parametrize("first", [0, 25])
+@pytest.mark.slow
 def test_random_problems(first, as_if_large):
     for seed in range(first, first + 25):
         status, error_over_promise, _, recipe = trial(seed)

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 import hilbert as hb
 from hilbert.calculus import translate
 
-from ..helpers import SHORTCUTS, SPLITTINGS, assert_close, matrix_free, nearest, normal
+from ..helpers import SHORTCUTS, SPLITTINGS, assert_close, matrix_free, nearest, normal, slow
 from ..planted_problems import trial
 
 
@@ -36,7 +36,7 @@ def assert_as_promised(result, best, rtol=1e-8):
     assert_close(result.x, best, max(10 * result.error, 1e-12))
 
 
-@pytest.mark.parametrize("first", [0, 50])
+@pytest.mark.parametrize("first", [0, slow(50)])
 def test_planted_problems(first, any_size):
     trials = [trial(seed, max_iterations=1500) for seed in range(first, first + 50)]
     assert [one.recipe for one in trials if one.verdict == "wrong"] == []

@@ -140,6 +140,7 @@ def test_projections_converge_at_the_order_of_the_element(norm, order):
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([order] * 4, abs=0.15)
 
 
+@pytest.mark.slow
 def test_ryu_needs_no_more_iterations_on_finer_meshes():
     counts = [ryu_iterations(cells) for cells in (8, 16, 32, 64, 128)]
     assert max(counts) < 1.2 * counts[0]
