@@ -142,7 +142,7 @@ def share_of_gradients(solve: Callable) -> float:
 
 def run(settings: Settings) -> None:
     """Print the tables."""
-    settings.report("A training step", [training_step(256 // settings.shrink)], fast=False)
+    settings.report("A training step", [training_step(256 // settings.shrink)])
     table("Gradients", "Problem", "Seconds for x", "Seconds for the gradients")
     for make in denoise, deblur, transform:
         problem = partial(make, settings.side(256))

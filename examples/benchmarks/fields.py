@@ -121,7 +121,14 @@ def obstacle(cells: int) -> Case:
     levels = build()
     error = distance_from(obstacle_by_active_sets(levels), levels[-1][0])
     peers = {"active sets on nested meshes": obstacle_by_active_sets}
-    return Case(f"Obstacle in H¹₀, {(cells - 1) ** 2:,}", build, obstacle_by_hilbert, peers, error)
+    return Case(
+        f"Obstacle in H¹₀, {(cells - 1) ** 2:,}",
+        build,
+        obstacle_by_hilbert,
+        peers,
+        error,
+        with_fast=True,
+    )
 
 
 def make_torsion(cells: int) -> tuple:
@@ -162,9 +169,13 @@ def torsion(cells: int) -> Case:
     """Return elastoplastic torsion of a square bar."""
     build = partial(make_torsion, cells)
     problem = build()
-    error = distance_from(torsion_by_clarabel(problem, 1e-14), problem[0])
+    # Clarabel gets no further than about 1e-6 at any tolerance, so this is only our distance from
+    # it.
+    error = distance_from(torsion_by_clarabel(problem), problem[0])
     name = f"Torsion, {(cells - 1) ** 2:,}"
-    return Case(name, build, torsion_by_hilbert, {"Clarabel": torsion_by_clarabel}, error)
+    return Case(
+        name, build, torsion_by_hilbert, {"Clarabel": torsion_by_clarabel}, error, with_fast=True
+    )
 
 
 def multigrid_cycle(K: sp.csr_matrix) -> LinearOperator:

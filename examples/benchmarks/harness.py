@@ -28,6 +28,7 @@ class Case:
     by_hilbert: Callable
     peers: dict[str, Callable]
     error: Callable
+    with_fast: bool = False  # whether the extra `fast` has any work here
 
 
 @dataclass
@@ -87,18 +88,18 @@ class Settings:
                 runs[label].append(self.measure(build, solve, label))
         return {label: min(own, key=lambda run: run.seconds) for label, own in runs.items()}
 
-    def report(self, title: str, cases: Iterable[Case], fast: bool = True) -> None:
+    def report(self, title: str, cases: Iterable[Case]) -> None:
         """Print a table with a row for each solver of each case."""
-        table(title, "Problem, unknowns", "Solver", "Seconds", "Peak MB", "Error", "Time / ours")
-        ours = ["hilbert", WITH_FAST] if fast and importlib.util.find_spec("numba") else ["hilbert"]
+        table(title, "Problem, unknowns", "Solver", "Seconds", "Error", "Time / ours")
+        has_fast = importlib.util.find_spec("numba") is not None
         for case in cases:
+            ours = ["hilbert", WITH_FAST] if has_fast and case.with_fast else ["hilbert"]
             runs = self.compare(case.build, dict.fromkeys(ours, case.by_hilbert) | case.peers)
             for label, run in runs.items():
                 row(
                     case.name if label == "hilbert" else "",
                     run.named(label),
                     run.seconds,
-                    round(run.megabytes),
                     f"{case.error(run.value):.0e}",
                     run.seconds / runs["hilbert"].seconds,
                 )
@@ -130,7 +131,7 @@ def _once(build: Callable, solve: Callable) -> Measurement:
 def _run(build: Callable, solve: Callable, compiles: bool) -> Measurement:
     first = _once(build, solve)
     if compiles:
-        return replace(_once(build, solve), megabytes=first.megabytes, first_seconds=first.seconds)
+        return replace(_once(build, solve), first_seconds=first.seconds)
     return _once(build, solve) if first.seconds < WARM_BELOW else first
 
 

@@ -121,12 +121,11 @@ def to_accuracy(name: str, build: Callable, peers: dict) -> Case:
         runs = (partial(getattr(problem, method), **steps) for steps in grid)
         tuned, count = search(runs, good, LIMIT)
         solvers[label] = partial(_call, method, iterations=count, **tuned.keywords)
-    return Case(f"{name}, {len(problem.y)}²", build, ours, solvers, error)
+    return Case(f"{name}, {len(problem.y)}²", build, ours, solvers, error, with_fast=True)
 
 
 def cases(settings: Settings) -> Iterator[Case]:
-    """Yield the problems."""
-    small, large = settings.side(256), settings.side(1024)
-    yield to_accuracy("Denoising", partial(denoising, small), BY_HAND | FOR_DENOISING)
-    yield to_accuracy("Denoising", partial(denoising, large), BY_HAND)
-    yield to_accuracy("Deblurring", partial(tv_deblurring.make, small), FOR_DEBLURRING)
+    """Yield denoising and deblurring."""
+    n = settings.side(256)
+    yield to_accuracy("Denoising", partial(denoising, n), BY_HAND | FOR_DENOISING)
+    yield to_accuracy("Deblurring", partial(tv_deblurring.make, n), FOR_DEBLURRING)

@@ -1,12 +1,15 @@
-"""Large quadratic programs on grids, beside PIQP and SCS."""
+"""Comparisons that take too long for the headline: large programs, a large image, and CHOLMOD."""
 
+import importlib.util
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import velocity_model
-from .harness import Settings, row, table
+from . import images, projections
+from .harness import Case, Settings, row, table
 from .programs import Program
 from .solvers import SOLVERS
 
@@ -51,7 +54,7 @@ def projected(m: velocity_model.Model) -> tuple[np.ndarray, bool]:
     return result.x.ravel() / 1e3, result.converged
 
 
-def run(settings: Settings) -> None:
+def large_programs(settings: Settings) -> None:
     """Print the times, and each solver's distance from our answer."""
     depth = settings.side(250)
     ours, *peers = (partial(SOLVERS[name], seconds=SECONDS) for name in ("hilbert", "PIQP", "SCS"))
@@ -69,3 +72,19 @@ def run(settings: Settings) -> None:
             distance = np.linalg.norm(found[: x.size] - x) / np.linalg.norm(x)
             solver = label if is_solved else f"{label}, unfinished"
             row(f"{name}, {x.size:,}", solver, best.seconds, f"{distance:.0e}")
+
+
+def cases(settings: Settings) -> Iterator[Case]:
+    """Yield the image, and the flow if CHOLMOD is installed."""
+    image = partial(images.denoising, settings.side(1024))
+    yield images.to_accuracy("Denoising", image, images.BY_HAND)
+    if importlib.util.find_spec("sksparse"):
+        ours = {"hilbert with CHOLMOD": projections.by_hilbert}
+        peers = ours | {"CHOLMOD, tuned": projections.by_cholmod}
+        yield projections.case("flow", 1_049_800 // settings.shrink, peers)
+
+
+def run(settings: Settings) -> None:
+    """Print both tables."""
+    large_programs(settings)
+    settings.report("A large image, and CHOLMOD", cases(settings))

@@ -135,4 +135,4 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 def run(settings: Settings) -> None:
     """Print the table."""
-    settings.report("1000 points", cases(settings), fast=False)
+    settings.report("1000 points", cases(settings))

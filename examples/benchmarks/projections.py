@@ -1,6 +1,5 @@
 """Flow, random and transform: three projections onto subspaces, and their peers."""
 
-import importlib.util
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -129,18 +128,20 @@ def error_function(problem: Problem) -> Callable:
     return lambda x: np.linalg.norm(np.ravel(x) - exact) / np.linalg.norm(problem.x0)
 
 
+def case(name: str, unknowns: int, peers: dict[str, Callable]) -> Case:
+    """Return a workload of about that size."""
+    make = partial(build, name, max(unknowns, 1000))
+    problem = make()
+    title = f"{name.capitalize()}, {problem.x0.size:,}"
+    return Case(title, make, by_hilbert, peers, error_function(problem), with_fast=name == "flow")
+
+
 def cases(settings: Settings) -> Iterator[Case]:
     """Yield the problems. The tolerances of the Krylov methods give about our true error."""
-    factors = {"SciPy's `splu`, tuned": by_splu}
-    if importlib.util.find_spec("sksparse"):
-        factors |= {"hilbert with CHOLMOD": by_hilbert, "CHOLMOD, tuned": by_cholmod}
     for name, unknowns, peers in [
-        ("flow", 1_049_800, factors),
+        ("flow", 1_049_800, {"SciPy's `splu`, tuned": by_splu}),
         ("random", 1_000_000, {"SciPy's CG on two threads": partial(by_threaded_cg, 1.2e-10)}),
-        ("random", 3000, {"SciPy's LSQR, tuned": partial(by_lsqr, 1e-11)}),
+        ("random", 3000, {"SciPy's LSQR, tuned": partial(by_lsqr, 1.2e-10)}),
         ("transform", 512**2, {"SciPy's CG on the sweep": partial(by_cg, 1e-11)}),
     ]:
-        make = partial(build, name, max(unknowns // settings.shrink, 1000))
-        problem = make()
-        title = f"{name.capitalize()}, {problem.x0.size:,}"
-        yield Case(title, make, by_hilbert, peers, error_function(problem))
+        yield case(name, unknowns // settings.shrink, peers)
