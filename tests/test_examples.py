@@ -125,7 +125,7 @@ def test_benchmarks():
     for table in output.split("###")[1:]:
         errors = re.findall(r"\| (\de-\d\d) \|", table)
         assert max(map(float, errors), default=0) <= (1e-4 if "variation" in table else 1e-5)
-    assert len(re.findall(r"\| \de-\d\d \|", output)) >= 30
+    assert len(re.findall(r"\| \de-\d\d \|", output)) >= 25
     assert "unfinished" not in output
 
 

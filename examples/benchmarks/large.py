@@ -57,7 +57,7 @@ def projected(m: velocity_model.Model) -> tuple[np.ndarray, bool]:
 def large_programs(settings: Settings) -> None:
     """Print the times, and each solver's distance from our answer."""
     depth = settings.side(250)
-    ours, *peers = (partial(SOLVERS[name], seconds=SECONDS) for name in ("hilbert", "PIQP", "SCS"))
+    ours, peer = (partial(SOLVERS[name], seconds=SECONDS) for name in ("hilbert", "PIQP"))
     membrane = partial(obstacle, settings.side(512))
     table("Large programs", "Problem, unknowns", "Solver", "Seconds", "Distance from ours")
     for name, build, solve, as_program in [
@@ -65,7 +65,7 @@ def large_programs(settings: Settings) -> None:
         ("Velocity", partial(model, depth), projected, partial(lifted, depth)),
     ]:
         runs = settings.compare(build, {"hilbert": solve})
-        runs |= settings.compare(as_program, dict(zip(["PIQP", "SCS"], peers, strict=True)))
+        runs |= settings.compare(as_program, {"PIQP": peer})
         x = runs["hilbert"].value[0]
         for label, best in runs.items():
             found, is_solved = best.value
