@@ -25,7 +25,7 @@ def seconds_of_each(settings: Settings) -> None:
     torsion = partial(fields.torsion_by_hilbert, rtol=1e-3)
     general = [
         ("Bounded L² projection", partial(fields.make_bounded, n), fields.bounded_by_hilbert),
-        ("Torsion, to 1e-3", partial(fields.make_torsion, n), torsion),
+        ("Torsion, to 1e-3, half as fine", partial(fields.make_torsion, n // 2), torsion),
         ("Deblurring, to 1e-3", partial(tv_deblurring.make, n), deblur),
     ]
     affine = [

@@ -30,8 +30,6 @@ _GAIN = 1e4
 _SPENT = 0.5
 # With small cones, splitting makes its fast progress within this many iterations.
 _EARLY = 30
-# A tolerance above this is reached before splitting slows down.
-_LOOSE = 1e-4
 
 
 def in_turns_with_newton(run: OuterRun) -> OuterRun:
@@ -76,7 +74,7 @@ def _has_small_cones(source: Source) -> bool:
     across it, which one weight cannot fit, so the rate falls with the error.
     """
     test = source.test
-    if source.is_scheme or test is None or test.tolerance.aim > _LOOSE:
+    if source.is_scheme or test is None:
         return False
     counts = ((block.B.groups().max() + 1, block.size) for block in test.form.blocks)
     return test.form.has_stored_derivatives and any(1 < groups < size for groups, size in counts)
