@@ -62,7 +62,7 @@ def _gradient_of(layer: Callable) -> Callable:
 
 @cache
 def pinet_step() -> Callable:
-    """Return Πnet's compiled step, with 100 iterations."""
+    """Return Πnet's compiled step, with 100 iterations forward. More than 25 backward gain nothing."""
     jax = _double_jax()
     import pinet
 
@@ -76,7 +76,7 @@ def pinet_step() -> Callable:
     def projected(X, B):
         sides = pinet.EqualityConstraintsSpecification(b=B[..., None])
         points = pinet.ProjectionInstance(x=X[..., None], eq=sides)
-        return layer.call(y_raw=points, n_iter=100)[0].x[..., 0]
+        return layer.call(y_raw=points, n_iter=100, n_iter_bwd=25)[0].x[..., 0]
 
     return jax.jit(_gradient_of(projected))
 
