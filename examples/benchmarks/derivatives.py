@@ -62,7 +62,7 @@ def _gradient_of(layer: Callable) -> Callable:
 
 @cache
 def pinet_step() -> Callable:
-    """Return Πnet's compiled step, with 100 iterations forward. More than 25 backward gain nothing."""
+    """Return Πnet's compiled step, with 100 iterations forward and 25 backward."""
     jax = _double_jax()
     import pinet
 
