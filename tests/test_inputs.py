@@ -283,3 +283,11 @@ def test_a_space_takes_long_doubles():
 def test_a_column_in_a_square_batch_gets_a_warning():
     with pytest.warns(UserWarning, match="not for each point"):
         hb.project(np.full((3, 3), 5.0), [hb.Box(0, [[1], [2], [3]])], batch=True)
+
+
+def test_balls_along_an_axis_of_a_flat_stack_get_a_warning():
+    stack = sp.vstack([sp.eye_array(4)] * 2)
+    with pytest.warns(UserWarning, match="one group"):
+        hb.Composed(hb.Ball(0, 1, axis=0), stack)
+    whole = hb.Composed(hb.Ball(0, 1), stack)
+    assert np.allclose(hb.project(np.ones(4), [whole]).x, 8**-0.5)

@@ -90,7 +90,9 @@ class MonotoneLinear(Builtin):
     offset : array_like
         One entry for each row, or one for all.
     space : Space, optional
-        The space in which M is monotone.
+        The space in which M is monotone. M is the operator itself, and not the matrix of a weak
+        form: in ``Gram(K)``, a form with the matrix A is the operator K⁻¹A. Without a space it is
+        A.
     preconditioner : callable or operator, optional
         A fixed linear approximation of M⁻¹, such as one multigrid cycle. With it, a large
         problem is solved without a factor. It changes only the speed.

@@ -28,7 +28,8 @@ from .linear import LeastSquares, MonotoneLinear, Quadratic
 from .mapped import AffineTerm, ComposedTerm, ForwardAffine, ForwardFunction
 from .norms import L21
 from .prepared import Term
-from .recipes import takes_data
+from .recipes import arguments_of, takes_data
+from .sets import Ball
 
 # A few Lanczos steps expose a stated norm that is far too small, and may overshoot by rounding.
 _CHECK_STEPS, _OVERSHOOT = 4, 1 + 1e-6
@@ -158,10 +159,11 @@ class Composed(Entry):
             raise ValueError(f"shape {shape} does not hold the {L.shape[0]} entries of Lx")
         A, columns = as_map(L), matching_rows(L, attached(B))
         is_flat = shape is None and len(L.dimsd) == 1 and is_serial(L.domain)
-        if is_flat and _is_group_norm(B) and _may_be_a_stack(A):
+        if is_flat and (name := _name_if_grouped(B)) and _may_be_a_stack(A):
             warn(
-                "L21 gets Lx as a flat vector, so it is one group: its Euclidean norm. For a stack "
-                f"of k derivatives pass shape=(k, n); if one group is meant, shape=({L.shape[0]},)"
+                f"{name} gets Lx as a flat vector, so it is one group: its Euclidean norm. For a "
+                "stack of k derivatives pass shape=(k, n); if one group is meant, "
+                f"shape=({L.shape[0]},)"
             )
         make = partial(_composed, B, A, norm, shape, Cache())
         is_complex = A.is_complex() or (L.clinear and definition_of(B).is_complex)
@@ -173,10 +175,14 @@ class Composed(Entry):
         super().__init__(recipe, L.domain, definition, columns)
 
 
-def _is_group_norm(B: Any) -> bool:
-    """Tell an `L21`, also inside the calculus."""
-    inside = getattr(recipe_of(B), "args", ())[:1] if isinstance(B, Entry) else ()
-    return isinstance(B, L21) or any(map(_is_group_norm, inside))
+def _name_if_grouped(B: Any) -> str:
+    """Name an `L21` or a `Ball` with an axis, also inside the calculus; "" for anything else."""
+    if isinstance(B, L21):
+        return "L21"
+    if isinstance(B, Ball) and arguments_of(B).get("axis") is not None:
+        return "Ball(axis=)"
+    inside = getattr(recipe_of(B), "args", ()) if isinstance(B, Entry) else ()
+    return _name_if_grouped(inside[0]) if inside else ""
 
 
 def _may_be_a_stack(L: LinearMap) -> bool:
