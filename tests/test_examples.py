@@ -124,7 +124,8 @@ def test_benchmarks():
     output = run("-m", "examples.benchmarks", "--quick", folder=ROOT)
     for table in output.split("###")[1:]:
         errors = re.findall(r"\| (\de-\d\d) \|", table)
-        assert max(map(float, errors), default=0) <= (1e-4 if "variation" in table else 1e-5)
+        # The solvers of total variation are stopped at 1e-4.
+        assert max(map(float, errors), default=0) <= (1e-4 if "Denoising" in table else 1e-5)
     assert len(re.findall(r"\| \de-\d\d \|", output)) >= 25
     assert "unfinished" not in output
 
