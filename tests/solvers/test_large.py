@@ -203,8 +203,10 @@ def test_rows_that_fix_an_unknown(dtype, backend, rng):
 def test_a_small_angle_among_many_large_ones(angle, count, rtol, rng):
     angles, x0 = np.linspace(0.3, 1.5, 2000), normal(rng, (2000, 3))
     angles[:count] = angle
-    tilted = sp.block_diag([[[np.cos(t), np.sin(t), 0]] for t in angles], format="csr")
-    sets = [hb.Kernel(sp.kron(sp.eye_array(2000), [[1, 0, 0]])), hb.Kernel(tilted)]
+    tilted = sp.block_diag(
+        [sp.coo_array([[np.cos(t), np.sin(t), 0]]) for t in angles], format="csr"
+    )
+    sets = [hb.Kernel(sp.kron(sp.eye_array(2000), sp.coo_array([[1.0, 0, 0]]))), hb.Kernel(tilted)]
     result = hb.project(x0, sets, method="ryu", rtol=rtol)
     assert_close(result.x, x0 * [0, 0, 1], 100 * rtol, scale=x0)
 
