@@ -58,7 +58,7 @@ def test_many_dense_rows_in_a_sparse_matrix(rng):
     x = hb.project(x0, [hb.Kernel(sp.vstack([D, sp.csr_array(dense)]))]).x
     pairs = np.repeat(sp.eye_array(size // 2).toarray(), 2, axis=0) / np.sqrt(2)
     reduced, y = dense @ pairs, pairs.T @ x0
-    assert_close(x, pairs @ (y - np.linalg.lstsq(reduced, reduced @ y)[0]))
+    assert_close(x, pairs @ (y - np.linalg.lstsq(reduced, reduced @ y, rcond=None)[0]))
 
 
 def test_an_intersection_built_one_set_at_a_time():

@@ -161,7 +161,7 @@ class _BySVD:
         found = self._row_scales * (self._left_over_values @ inside)
         if self._kernel.size:  # move along the kernel to the shortest multipliers
             shifts = self._to_user[:, np.newaxis] * self._kernel
-            found -= self._kernel @ np.linalg.lstsq(shifts, self._to_user * found)[0]
+            found -= self._kernel @ np.linalg.lstsq(shifts, self._to_user * found, rcond=None)[0]
         a, covector = self._jacobian.split(found.view(form.row_dtype))
         residual = _norm(b - inside @ self._right) / _norm(b)
         return self._jacobian.step * a, _without_metric(form, covector), residual

@@ -51,7 +51,11 @@ def test_affine_sets(method, form, rng):
     sets = [hb.AffineSet(form(A), [1, 2]), hb.Kernel(form(B))]
     gradients = hb.project(x0, sets, method=method, differentiable=True).vjp(g)
     assert_close(gradients.x0, nearest(g, np.vstack([A, B])), 1e-6)
-    assert_close(gradients.operators[0]["b"], np.linalg.lstsq(np.vstack([A, B]).T, g)[0][:2], 1e-6)
+    assert_close(
+        gradients.operators[0]["b"],
+        np.linalg.lstsq(np.vstack([A, B]).T, g, rcond=None)[0][:2],
+        1e-6,
+    )
     assert ("A" in gradients.operators[1]) == (form is np.asarray)
 
 

@@ -194,7 +194,7 @@ def test_copies_of_copies_work():
 
 def test_real_points_with_an_operator_that_keeps_its_complex_image(rng):
     A, b = normal(rng, (10, 12), complex), normal(rng, 10, complex)
-    exact = np.linalg.lstsq(np.vstack([A.real, A.imag]), np.r_[b.real, b.imag])[0]
+    exact = np.linalg.lstsq(np.vstack([A.real, A.imag]), np.r_[b.real, b.imag], rcond=None)[0]
     fit = hb.LeastSquares(pylops_free(A).toreal(forw=False), b)
     normal_matrix = pylops_free(A.conj().T @ A).toreal(forw=False)
     for term in fit, hb.Quadratic(normal_matrix, -A.conj().T @ b):

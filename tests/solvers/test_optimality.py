@@ -95,7 +95,7 @@ def test_a_cone_with_a_constant_row(form, any_size, rng):
 def test_a_fit_with_rows_of_zeros(form, any_size, rng):
     A, b = normal(rng, (20, 6)) * (np.arange(20) % 3 > 0)[:, None], normal(rng, 20)
     terms = [hb.Composed(hb.SquaredDistance(b), form(A)), hb.Box(-50, 50)]
-    assert_close(hb.find_zero(terms, np.zeros(6)).x, np.linalg.lstsq(A, b)[0], 1e-6)
+    assert_close(hb.find_zero(terms, np.zeros(6)).x, np.linalg.lstsq(A, b, rcond=None)[0], 1e-6)
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, matrix_free])
