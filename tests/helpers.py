@@ -2,6 +2,7 @@
 
 import os
 import re
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -104,3 +105,12 @@ class Counted:
 def slow(*values):
     """Return parameters of a test that runs only with -m slow."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def peak_bytes(action):
+    """Return the most memory that an action holds at once, in this process."""
+    tracemalloc.start()
+    action()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak

@@ -6,7 +6,6 @@ import os
 import resource
 import sys
 import time
-import tracemalloc
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
@@ -133,15 +132,6 @@ def _run(build: Callable, solve: Callable, compiles: bool) -> Measurement:
     if compiles:
         return replace(_once(build, solve), first_seconds=first.seconds)
     return _once(build, solve) if first.seconds < WARM_BELOW else first
-
-
-def peak_bytes(action: Callable) -> int:
-    """Return the most memory that an action holds at once, in this process."""
-    tracemalloc.start()
-    action()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 class _Reached(Exception):

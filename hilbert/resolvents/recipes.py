@@ -43,7 +43,7 @@ def takes_data(*arrays: str, varying: Sequence[str] = ()) -> Callable[[Maker], M
     """
 
     def decorate(make: Maker) -> Maker:
-        names = list(inspect.signature(make).parameters)
+        names = _names(make)
 
         @wraps(make)
         def maker(*positional: Any, **keywords: Any) -> Any:
@@ -102,13 +102,20 @@ def _form(value: Any) -> Any:
     """Return the shape of an array, or the pattern of a sparse matrix that has stored zeros."""
     if has_names(value):
         return {name: _form(part) for name, part in value.items()}
-    if sp.issparse(value) and value.ndim == 2 and not (entries := value.tocoo()).data.all():
+    if sp.issparse(value) and value.ndim == 2 and _has_stored_zeros(value):
+        entries = value.tocoo()
         return sp.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), value.shape)
     if isinstance(value, PerPoint):
         return value.values.shape
     if isinstance(value, list | tuple):
         return (len(value), *_form(value[0])) if value else (0,)
     return tuple(getattr(value, "shape", ()))
+
+
+def _has_stored_zeros(matrix: Any) -> bool:
+    # Every constructor asks this, so the usual formats are read without a conversion.
+    entries = matrix if matrix.format in ("csr", "csc") else matrix.tocoo()
+    return not entries.data.all()
 
 
 def _remember(item: Any, data: dict[str, Any], stacks: dict[str, Any], tensors: Any) -> None:

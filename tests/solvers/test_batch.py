@@ -11,11 +11,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hilbert as hb
 from examples.benchmarks import many_points
-from examples.benchmarks.harness import peak_bytes
 from hilbert.linsolve import factor
 from hilbert.solvers.batch import routes, solve
 
-from ..helpers import Counted, every_form, every_method, nearest, normal, positive_definite
+from ..helpers import (
+    Counted,
+    every_form,
+    every_method,
+    nearest,
+    normal,
+    peak_bytes,
+    positive_definite,
+)
 
 
 @pytest.fixture

@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 
 import hilbert as hb
-from examples.benchmarks.harness import peak_bytes
 from examples.benchmarks.workloads import random_blocks
 from hilbert.krylov import gmres
 
@@ -23,6 +22,7 @@ from ..helpers import (
     matrix_free,
     nearest,
     normal,
+    peak_bytes,
     positive_definite,
 )
 from ..random_problems import trial
